@@ -1,0 +1,1 @@
+"""Choosing measures: optimal plans, rules and controllers."""

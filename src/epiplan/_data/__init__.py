@@ -1,0 +1,1 @@
+"""Files as agencies and people save them, turned into checked tables, series and arrays."""

@@ -1,0 +1,1 @@
+"""What the data say: growth, reproduction numbers and fitted parameters."""

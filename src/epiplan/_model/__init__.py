@@ -1,0 +1,1 @@
+"""The scenario as one symbolic system."""

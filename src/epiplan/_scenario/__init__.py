@@ -1,0 +1,1 @@
+"""The scenario file, turned into checked, immutable values."""

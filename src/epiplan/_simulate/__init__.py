@@ -1,0 +1,1 @@
+"""Running a policy: the accurate judge, and the batch kernel for many runs."""
