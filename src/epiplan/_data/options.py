@@ -1,0 +1,84 @@
+"""The options of the one reader, shared by `read`, `rt`, `growth`, `[data.NAME]` and parameter files."""
+
+import codecs
+from datetime import date
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator
+
+
+class ReadOptions(BaseModel):
+    """What to take from a file, and the answers to whatever the file leaves ambiguous."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    column: str | None = None
+    """The column of values; the row, if dates run across the columns; the variable of a MATLAB file."""
+    date_column: str | None = None
+    """The column of dates, weeks or day numbers. Several are joined by `+`: "YEAR+WEEK"."""
+    where: dict[str, str | list[str]] = Field(default_factory=dict)
+    """Keep the rows with this value in this column. The values of a list are added up."""
+    sheet: str | None = None
+    """The sheet of a workbook."""
+    cumulative: bool = False
+    """The values are running totals: take their differences."""
+    sum_rows: bool = False
+    """Add up the rows that share a date."""
+    missing: Literal["unknown", "zero"] = "unknown"
+    """What an empty cell or an absent date means."""
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    """How to read 03/04/2020."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark."""
+    encoding: str | None = None
+    """The text encoding."""
+    weeks: Literal["iso", "mmwr"] | None = None
+    """Numbered weeks run from Monday (iso) or from Sunday (mmwr)."""
+    date_marks: Literal["start", "end", "day"] | None = None
+    """Whether a date starts its reporting period, ends it, or stands for that day alone."""
+    since: date | None = None
+    """Leave out the periods that start before this date."""
+    until: date | None = None
+    """Leave out the periods that end after this date."""
+    backlog: tuple[date, ...] = ()
+    """Dates on which a backlog was reported at once; it is spread over the time before."""
+    smooth: int = Field(default=1, ge=1)
+    """Replace each value by the mean of this many periods, centred on it."""
+
+    @field_validator("column", "date_column", "sheet", mode="before")
+    @classmethod
+    def _name_as_text(cls, value: Any) -> Any:
+        return _as_text(value)
+
+    @field_validator("where", mode="before")
+    @classmethod
+    def _values_as_text(cls, value: Any) -> Any:
+        if not isinstance(value, dict):
+            return {} if value is None else value
+        return {
+            key: [_as_text(one) for one in wanted] if isinstance(wanted, list | tuple) else _as_text(wanted)
+            for key, wanted in value.items()
+        }
+
+    @field_validator("backlog", mode="before")
+    @classmethod
+    def _one_or_many(cls, value: Any) -> Any:
+        return (value,) if isinstance(value, str | date) else value
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, value: str | None) -> str | None:
+        try:
+            if value is not None:
+                codecs.lookup(value)
+                b"a".decode(value, "ignore")
+        except LookupError:
+            raise ValueError(f"'{value}' is no text encoding; try utf-8, cp1252 or shift_jis") from None
+        return value
+
+
+def _as_text(value: Any) -> Any:
+    """People write `codice_regione = 3` as readily as `"3"`."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    return str(value) if isinstance(value, int | float | date) else value
