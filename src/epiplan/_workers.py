@@ -1,0 +1,159 @@
+"""Where work runs: in this process, in local worker processes, or on a Dask cluster."""
+
+import logging
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, as_completed
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import TypeVar
+
+from epiplan._errors import EpiplanError, InputError
+from epiplan._progress import listening, tell
+
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
+
+_ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")} | {
+    "VECLIB_MAXIMUM_THREADS": "1"
+}
+_in_worker: ContextVar[bool] = ContextVar("in_worker", default=False)
+_one_task = threading.RLock()  # CasADi is not thread-safe, and a Dask worker may have several threads
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Runs a function on many items. Both must pickle, and a task may be run twice if its worker is lost."""
+
+    executor: Executor | None = None
+    size: int = 1
+
+    def map(self, function: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
+        """The answers, in the order of the items."""
+        answers = dict(self.completed(function, items))
+        return [answers[position] for position in range(len(answers))]
+
+    def completed(
+        self, function: Callable[[Item], Answer], items: Iterable[Item]
+    ) -> Iterator[tuple[int, Answer]]:
+        """Each item's position and answer, as soon as it is ready."""
+        if self.executor is None:
+            yield from enumerate(map(function, items))
+            return
+        positions: dict[Future[Answer], int] = {}
+        try:
+            for position, item in enumerate(items):
+                positions[self.executor.submit(_task, function, item)] = position
+            for future in as_completed(positions):
+                yield positions.pop(future), future.result()
+        except (BrokenExecutor, CancelledError) as error:
+            raise EpiplanError(
+                "The workers stopped before the job was done. If memory ran out, use fewer workers."
+            ) from error
+
+
+@contextmanager
+def pool(workers: int | None = 1, scheduler: str | None = None) -> Iterator[Pool]:
+    """A pool of `workers` local processes, or of the workers of a Dask `scheduler`.
+
+    With one worker, and inside any worker, work runs in the calling process.
+    """
+    workers = 1 if workers is None else workers
+    if workers < 1:
+        raise InputError(f"There cannot be {workers} workers", "Ask for 1 or more.", "workers")
+    if scheduler and workers > 1:
+        raise InputError("A cluster brings its own workers", "Give either workers or a scheduler.", "workers")
+    if _in_worker.get() or (workers == 1 and not scheduler):
+        yield Pool()
+        return
+    with _cluster(scheduler) if scheduler else _processes(workers) as opened:
+        yield opened
+
+
+def threads() -> int:
+    """How many threads a job may use here: one inside a worker, since its siblings have the other cores."""
+    if _in_worker.get():
+        return 1
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+def _task(function: Callable[[Item], Answer], item: Item) -> Answer:
+    token = _in_worker.set(True)
+    try:
+        with _one_task, listening(None):
+            return function(item)
+    finally:
+        _in_worker.reset(token)
+
+
+@contextmanager
+def _processes(workers: int) -> Iterator[Pool]:
+    # Unlike multiprocessing, loky spawns without running the user's script again.
+    from loky import ProcessPoolExecutor
+
+    executor = ProcessPoolExecutor(workers, initializer=_serve, initargs=(os.getpid(),), env=_ONE_THREAD)
+    try:
+        with _uninterrupted():
+            executor.submit(int)  # starts every worker
+        yield Pool(executor, workers)
+    finally:
+        with _uninterrupted():
+            executor.shutdown(kill_workers=True)
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Ignore Ctrl-C for a moment. Processes started meanwhile inherit that, and so print no traceback."""
+    if threading.current_thread() is not threading.main_thread() or not signal.getsignal(signal.SIGINT):
+        yield
+        return
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+
+
+def _serve(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and do not outlive it."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if os.getppid() == parent:  # on Windows a launcher may stand between the two
+        threading.Thread(target=watch, daemon=True).start()
+
+
+@contextmanager
+def _cluster(address: str) -> Iterator[Pool]:
+    try:
+        from distributed import Client, KilledWorker
+    except ImportError:
+        raise InputError(
+            "Running on a cluster needs Dask", "Install it: pip install 'epiplan[cluster]'", "scheduler"
+        ) from None
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)  # failures are reported below
+    try:
+        client = Client(address, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address}",
+            "Give the address that `dask scheduler` prints, such as tcp://127.0.0.1:8786.",
+            "scheduler",
+        ) from error
+    with client:
+        if not client.nthreads():
+            tell(f"Waiting for a worker to join {address}")
+            client.wait_for_workers(1)
+        try:
+            yield Pool(client.get_executor(pure=False), max(1, len(client.nthreads())))
+        except KilledWorker as error:
+            raise EpiplanError("One task stopped several workers in turn. Give them more memory.") from error
