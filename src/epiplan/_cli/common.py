@@ -1,0 +1,159 @@
+"""What the commands share: their options, their progress, and the delivery of a result."""
+
+import re
+import sys
+import time
+import tomllib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+
+import typer
+
+import epiplan
+from epiplan._cli import interrupts
+from epiplan._errors import InputError
+from epiplan._progress import listening, tell
+
+if TYPE_CHECKING:
+    from epiplan._api.result import Result
+
+ScenarioArgument = Annotated[
+    str, typer.Argument(metavar="SCENARIO", help="A scenario file, or the name of a bundled example.")
+]
+SetOption = Annotated[
+    list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Change a parameter. Repeatable.")
+]
+OutOption = Annotated[Path | None, typer.Option("--out", metavar="DIR", help="The folder for the results.")]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print the summary as JSON, and nothing else.")]
+SeedOption = Annotated[int, typer.Option("--seed", metavar="N", min=0, help="The seed of any random draws.")]
+
+_Command = TypeVar("_Command", bound=Callable[..., None])
+_commands: dict[str, Callable[..., None]] = {}
+_LISTED_FIRST = ("plan", "simulate", "fit", "stress", "explore", "new", "check", "examples", "download")
+
+
+def command(function: _Command) -> _Command:
+    """Make a function the command of the same name. Its docstring is the help."""
+    _commands[function.__name__] = function
+    return function
+
+
+def application() -> typer.Typer:
+    # Plain help, because importing Rich would take longer than all the rest of `epiplan --help`.
+    app = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+        epilog="Start with: epiplan plan germany",
+    )
+    app.callback()(_main_options)
+    for name in dict.fromkeys([name for name in _LISTED_FIRST if name in _commands] + sorted(_commands)):
+        app.command(name)(_commands[name])
+    return app
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"epiplan {epiplan.__version__}")
+        raise typer.Exit
+
+
+def _main_options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """From an outbreak to a decision: fit a model, find the best plan, and test it against being wrong."""
+
+
+def assignments(items: list[str] | None, option: str = "--set") -> dict[str, Any]:
+    """NAME=VALUE options by name. A value is a number, a list in brackets, or else text."""
+    values = {}
+    for item in items or ():
+        name, _, text = (part.strip() for part in item.partition("="))
+        if not name or not text:
+            raise InputError(
+                f"'{item}' is not of the form NAME=VALUE", f"Write, say, {option} beta=0.3.", option
+            )
+        try:
+            values[name] = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            values[name] = text
+    return values
+
+
+def load(scenario: str, changes: list[str] | None) -> Any:
+    """The SCENARIO argument with its --set options."""
+    return epiplan.load(scenario, set=assignments(changes))
+
+
+def default_folder(source: str | Path, job: str = "") -> Path:
+    """results/germany for a plan, and results/germany-stress and so on, so that no job replaces another's."""
+    path = Path(source)
+    name = path.resolve().parent.name if path.name == "scenario.toml" else path.stem
+    return Path("results", re.sub(r"[^\w.-]+", "-", "-".join(filter(None, (name, job)))))
+
+
+def deliver(job: Callable[[], "Result"], out: Path | None, as_json: bool) -> None:
+    """Run a job, save its result in `out` if given, and print it. Exit 3 if its status is "infeasible"."""
+    from rich.console import Console
+
+    from epiplan._files import check_folder
+    from epiplan._report import render
+
+    if out:
+        check_folder(out)
+    with working():
+        result = job()
+        summary, notes = result.summary, []
+        if out:
+            tell("Writing the report")
+            notes = result._write(out)
+    for note in notes:
+        typer.echo(f"Note: {note}", err=True)
+    if as_json:
+        print_json(summary)
+    else:
+        render.show(result._report, result.warnings, Console(highlight=False))
+    if out:
+        typer.echo(f"{'' if as_json else chr(10)}Report: {out / 'report.html'}", err=as_json)
+    if summary.get("status") == "infeasible":
+        if as_json:
+            typer.echo(render.printable(result._report.lead), err=True)
+        raise typer.Exit(3)
+
+
+def print_json(summary: Any) -> None:
+    from epiplan._api.result import json_text
+
+    sys.stdout.write(json_text(summary))
+
+
+@contextmanager
+def working() -> Iterator[None]:
+    """Show progress on standard error meanwhile, and keep standard output clean."""
+    from rich.console import Console
+    from rich.text import Text
+
+    from epiplan._report.render import printable
+
+    console = Console(stderr=True)
+    last_kind, last_time = "", 0.0
+
+    def on_step(message: str) -> None:
+        nonlocal last_kind, last_time
+        interrupts.check()
+        kind = re.sub(r"[\d.,]+", "", message)
+        if console.is_terminal:
+            spinner.update(Text(printable(message)))
+        elif kind != last_kind or time.monotonic() > last_time + 2:  # a log needs no line for every count
+            last_kind, last_time = kind, time.monotonic()
+            typer.echo(printable(message), err=True)
+
+    with redirect_stdout(sys.stderr), console.status("Starting") as spinner, listening(on_step):
+        yield
+    interrupts.check()
