@@ -58,7 +58,8 @@ class Plot:
             "shapes": [],
             "annotations": [],
         }
-        self.layout["xaxis"] |= {"showline": True, "tickcolor": GREY}
+        self.layout["xaxis"] |= {"showline": True, "tickcolor": GREY, "ticklen": 4}
+        self.layout["yaxis"] |= {"separatethousands": True, "ticklabelstandoff": 4}
         self.layout["yaxis"] |= {"rangemode": "tozero" if zero else "normal"}
         self.layout["yaxis"] |= {"type": "log", "exponentformat": "power"} if log else {}
         self.layout["yaxis"] |= {"tickformat": ".0%", "hoverformat": ".1%"} if percent else {}
@@ -66,7 +67,9 @@ class Plot:
     @classmethod
     def over_time(cls, title: str, start: date | None, **style: Any) -> Self:
         """A plot whose x values come from `when`."""
-        return cls(title, x="" if start else "Day", **style)
+        plot = cls(title, x="" if start else "Day", **style)
+        plot.layout["xaxis"] |= {"tickangle": 0} | (_DATE_TICKS if start else {})
+        return plot
 
     def add(self, **trace: Any) -> Self:
         """Any Plotly trace."""
@@ -141,9 +144,7 @@ class Plot:
         self.layout["hovermode"] = "closest"
         self.layout["yaxis"] |= {"rangemode": "normal", "showgrid": False}
         bar = {"title": {"text": label, "side": "right"}, "thickness": 12, "outlinewidth": 0}
-        return self.add(
-            type="heatmap", x=x, y=y, z=z, name="", colorscale="Blues", reversescale=True, colorbar=bar
-        )
+        return self.add(type="heatmap", x=x, y=y, z=z, name="", colorscale=_SHADES, colorbar=bar)
 
     def mark(self, x: Any, label: str = "") -> Self:
         """A vertical line, such as the day on which decisions begin."""
@@ -161,7 +162,16 @@ class Plot:
         return self
 
 
+_SHADES = [[0, "#f4f8fc"], [0.5, "#5fa3d8"], [1, "#0b3766"]]
 _FULL_HEIGHT: Spec = {"xref": "x", "yref": "y domain", "y0": 0, "y1": 1}
+_FOUR_WEEKS_IN_MILLISECONDS = 28 * 86_400_000
+_DATE_TICKS: Spec = {
+    "hoverformat": "%-d %b %Y",
+    "tickformatstops": [
+        {"dtickrange": [None, _FOUR_WEEKS_IN_MILLISECONDS], "value": "%-d %b\n%Y"},
+        {"dtickrange": ["M1", "M11"], "value": "%b\n%Y"},
+    ],
+}
 _STYLE: Spec = {
     "font": {"family": FONT, "size": 12, "color": "#46525f"},
     "paper_bgcolor": "white",
