@@ -4,7 +4,7 @@ import codecs
 from datetime import date
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import BaseModel, ConfigDict, Field, StrictInt, field_validator
 
 
 class ReadOptions(BaseModel):
@@ -36,11 +36,11 @@ class ReadOptions(BaseModel):
     """Numbered weeks run from Monday (iso) or from Sunday (mmwr)."""
     date_marks: Literal["start", "end", "day"] | None = None
     """Whether a date starts its reporting period, ends it, or stands for that day alone."""
-    since: date | None = None
-    """Leave out the periods that start before this date."""
-    until: date | None = None
+    since: StrictInt | date | None = None
+    """Leave out the periods that start before this date or day number."""
+    until: StrictInt | date | None = None
     """Leave out the periods that end after this date."""
-    backlog: tuple[date, ...] = ()
+    backlog: tuple[StrictInt | date, ...] = ()
     """Dates on which a backlog was reported at once; it is spread over the time before."""
     smooth: int = Field(default=1, ge=1)
     """Replace each value by the mean of this many periods, centred on it."""
@@ -63,7 +63,7 @@ class ReadOptions(BaseModel):
     @field_validator("backlog", mode="before")
     @classmethod
     def _one_or_many(cls, value: Any) -> Any:
-        return (value,) if isinstance(value, str | date) else value
+        return (value,) if isinstance(value, str | int | date) else value
 
     @field_validator("encoding")
     @classmethod
@@ -82,3 +82,9 @@ def _as_text(value: Any) -> Any:
     if isinstance(value, bool):
         return str(value).lower()
     return str(value) if isinstance(value, int | float | date) else value
+
+
+def setting(name: str, value: str | None = None) -> str:
+    """An option as a remedy spells it: for the command line, then for a scenario or a Python call."""
+    flag = "--" + name.replace("_", "-")
+    return f"{flag} ({name} = true)" if value is None else f'{flag} {value} ({name} = "{value}")'

@@ -1,0 +1,111 @@
+"""What may be done to a series on the way in: differences, a range of dates, backlogs, smoothing."""
+
+from dataclasses import replace
+from datetime import date
+
+import numpy as np
+
+from epiplan._data.cells import count
+from epiplan._data.options import ReadOptions, setting
+from epiplan._data.series import Series
+from epiplan._errors import InputError
+
+
+def adjust(series: Series, options: ReadOptions) -> Series:
+    """Apply the options, in the order of this module's title."""
+    if options.cumulative:
+        series = _differences(series)
+    series = _between(series, options.since, options.until)
+    for day in sorted(options.backlog):
+        series = _spread_backlog(series, day, options.cumulative)
+    if len(falls := np.flatnonzero(series.value < 0)):
+        worst = falls[series.value[falls].argmin()]
+        series = series.noting(
+            f"Kept {count(len(falls), 'negative value')}, presumably corrections; "
+            f"the largest is {series.value[worst]:g} on {series.label(series.end[worst])}."
+        )
+    return _smooth(series, options.smooth) if options.smooth > 1 else series
+
+
+def _differences(series: Series) -> Series:
+    """New events from running totals. Across a gap only their sum is known, so it makes one long period."""
+    known = np.flatnonzero(np.isfinite(series.value))
+    if not len(known):
+        return series
+    keep = np.isfinite(series.value)
+    keep[: known[0]] = keep[known[-1] :] = True
+    totals = series.take(keep)
+    value = np.diff(totals.value, prepend=np.nan)
+    notes = []
+    if merged := int((np.diff(known) > 1).sum()):
+        notes.append(
+            f"Where the running total is missing ({count(merged, 'gap')}), the next period covers the gap."
+        )
+    steps = np.diff(series.value[known])
+    if (steps < 0).sum() > max(2, 0.25 * len(steps)):
+        notes.append(
+            f"The values fall {count(int((steps < 0).sum()), 'time')}: check that they are running totals."
+        )
+    # The first total holds all that came before, unless it is small enough for the count to begin there.
+    opening, day = series.value[known[0]], series.label(series.end[known[0]])
+    if opening <= max(2 * steps[:7].max(initial=0), 1):
+        value[known[0]] = opening
+        notes += [f"Took the first total, {opening:g}, as new on {day}."] * bool(opening)
+    else:
+        notes.append(
+            f"The first total, {opening:g} on {day}, includes earlier times: what was new then is unknown."
+        )
+    start = np.insert(totals.end[:-1] + 1, 0, totals.start[0])
+    return replace(totals, start=start, value=value).noting(*notes)
+
+
+def _between(series: Series, since: date | int | None, until: date | int | None) -> Series:
+    keep = np.ones(len(series), dtype=bool)
+    if since is not None:
+        keep &= series.start >= _day(series, since)
+    if until is not None:
+        keep &= series.end <= _day(series, until)
+    if not keep.any():
+        raise InputError(
+            f"No period lies in the range asked for: the data run from {series.label(series.start[0])} "
+            f"to {series.label(series.end[-1])}",
+            "Change --since or --until.",
+        )
+    return series.take(keep)
+
+
+def _day(series: Series, day: date | int) -> np.datetime64:
+    if series.dated != isinstance(day, date):
+        wanted = "a date such as 2020-03-31" if series.dated else "a day number"
+        raise InputError(f"{day} is not in the series' own way of telling time", f"Give {wanted}.")
+    return np.datetime64(day, "D")
+
+
+def _spread_backlog(series: Series, day: date | int, cumulative: bool) -> Series:
+    """Share one period's figure among the earlier ones, in proportion to theirs (McQuade et al. 2021)."""
+    at = int(np.searchsorted(series.end, _day(series, day)))
+    # The first running total is the base from which the others grow, and stays as it is.
+    earlier = slice(int(cumulative), at)
+    if at == len(series) or np.isnan(series.value[at]) or not np.nansum(series.value[earlier]) > 0:
+        raise InputError(
+            f"A backlog on {day} cannot be spread: it needs a value on that date, and counts before it",
+            "Check the date given as --backlog.",
+        )
+    value, backlog = series.value.copy(), series.value[at]
+    value[earlier] *= 1 + backlog / np.nansum(value[earlier])
+    value[at] = 0
+    return replace(series, value=value).noting(f"Spread the {backlog:g} of {day} over the time before.")
+
+
+def _smooth(series: Series, periods: int) -> Series:
+    if periods % 2 == 0 or periods > len(series):
+        raise InputError(
+            f"A centred mean needs an odd number of periods, at most the {len(series)} of the series",
+            f"Give, say, {setting('smooth', '7')}.".replace('"', ""),
+        )
+    window = np.ones(periods)
+    per_day = np.convolve(series.value, window, "valid") / np.convolve(series.lengths, window, "valid")
+    value = np.pad(per_day, periods // 2, constant_values=np.nan) * series.lengths
+    return replace(series, value=value).noting(
+        f"Each value is a mean of {periods} periods, and unknown where one of them is, as at both ends."
+    )

@@ -1,0 +1,146 @@
+"""From the figures in a table to one value for each period."""
+
+import numpy as np
+
+from epiplan._data.adjust import adjust
+from epiplan._data.cells import count, distinct, some, tidy
+from epiplan._data.numbers import is_number
+from epiplan._data.options import ReadOptions, setting
+from epiplan._data.periods import Periods, periods_of, without_gaps
+from epiplan._data.reports import Reports
+from epiplan._data.series import Series
+from epiplan._errors import InputError
+from epiplan._types import Floats, Ints
+
+MAX_DAYS = 100_000
+
+
+def assemble(reports: Reports) -> Series:
+    """Put the figures in order, add up those that belong together, and apply the table's options."""
+    table, times = reports.table, reports.times
+    days, examples, at = np.unique(times.first.astype(np.int64), return_index=True, return_inverse=True)
+    last = times.last[examples].astype(np.int64)
+    overlapping = (times.last != last[at]) | np.append(last[:-1] >= days[1:], False)[at]
+    if overlapping.any():
+        raise InputError(
+            "The period of this row overlaps that of another",
+            f"Keep one kind of period with --where, or name one column with {setting('date_column', 'NAME')}.",
+            table.place(reports.row[overlapping.argmax()]),
+        )
+    values = _add_up(reports, at, len(days))
+    if (last > days).any():
+        periods = Periods(days, last)
+    else:
+        periods = _implied_periods(days, reports.all_days, table.options, times.dated, reports.marks)
+    return _series(periods, values, table.options, times.dated, table.notes)
+
+
+def from_days(days: Ints, values: Floats, options: ReadOptions, dated: bool) -> Series:
+    """A series from values that are in memory, each with one of the sorted, distinct `days`."""
+    return _series(_implied_periods(days, days, options, dated), values, options, dated, [])
+
+
+def from_periods(first: Ints, last: Ints, values: Floats, options: ReadOptions, dated: bool) -> Series:
+    """A series from values that are in memory, each with its period."""
+    return _series(Periods(first, last), values, options, dated, [])
+
+
+def _implied_periods(
+    days: Ints, all_days: Ints, options: ReadOptions, dated: bool, said: str | None = None
+) -> Periods:
+    # A running total is the state of things on its date, so that date ends its period.
+    return periods_of(
+        days, all_days, options.date_marks or said or ("end" if options.cumulative else None), dated
+    )
+
+
+def _series(periods: Periods, values: Floats, options: ReadOptions, dated: bool, notes: list[str]) -> Series:
+    if periods.last[-1] - periods.first[0] > MAX_DAYS:
+        raise InputError(f"The dates span more than {MAX_DAYS:,} days", "Look for a mistyped year.")
+    every, given = without_gaps(periods)
+    zero = options.missing == "zero" and not options.cumulative
+    value = np.full(len(every.first), 0.0 if zero else np.nan)
+    value[given] = values
+    start, end = every.first.astype("datetime64[D]"), every.last.astype("datetime64[D]")
+    series = Series(start, end, value, (*notes, *periods.notes), dated)
+    if len(absent := np.setdiff1d(np.arange(len(value)), given)):
+        meaning = "zero" if zero else "unknown"
+        advice = "" if zero or options.cumulative else "; --missing zero says that nothing happened then"
+        first = series.label(start[absent[0]])
+        series = series.noting(
+            f"Took as {meaning} {count(len(absent), 'period')} with no row, first {first}{advice}."
+        )
+    return adjust(series, options)
+
+
+def _add_up(reports: Reports, at: Ints, periods: int) -> Floats:
+    """The sum in each period, unknown if any part of it is."""
+    table, options = reports.table, reports.table.options
+    members, member = np.unique(reports.member, return_inverse=True)
+    rows = np.bincount(member * periods + at, minlength=len(members) * periods).reshape(-1, periods)
+    if rows.max() > 1 and not options.sum_rows:
+        repeated = np.flatnonzero(rows[member, at] > 1)
+        raise _several_rows(reports, reports.row[(at == at[repeated[0]]) & (member == member[repeated[0]])])
+    total = np.bincount(at, weights=reports.value, minlength=periods).astype(float)
+    per_period = rows.sum(axis=0)
+    if per_period.max() == 1 and len(members) == 1:
+        return total
+    _refuse_double_count(reports, at, total, per_period)
+    low, high = per_period.min(), per_period.max()
+    table.note(f"Added up {high if low == high else f'{low} to {high}'} rows for each date.")
+    lacking = rows == 0
+    if options.cumulative:
+        if options.sum_rows and (np.diff(per_period) < 0).any():
+            table.note(
+                "Some dates have fewer rows than the one before, so their running totals may be too low."
+            )
+        begun = np.cumsum(rows, axis=1) > 0
+        if not begun.all():
+            table.note("Took a running total as zero before its first row.")
+        total[(lacking & begun).any(axis=0)] = np.nan
+    elif lacking.any() and options.missing != "zero" and not options.sum_rows:
+        total[lacking.any(axis=0)] = np.nan
+        table.note(
+            f"Took the sum as unknown on {count(int(lacking.any(axis=0).sum()), 'date')} for which a part has no "
+            "row; --missing zero says that nothing happened there."
+        )
+    return total
+
+
+def _several_rows(reports: Reports, rows: Ints) -> InputError:
+    """Name the column that tells apart the rows of one date."""
+    table = reports.table.take(rows)
+    if rows[0] == rows[-1]:
+        return InputError("Two columns have the same date", "Remove one of them.", table.place())
+    others = [i for i, name in enumerate(table.header) if i not in set(table.layout.across)]
+    table.load(others)
+    values = {i: distinct(table.cells(i))[1] for i in others}
+    differing = [i for i in others if len(values[i]) > 1]
+    worded = [i for i in differing if not all(is_number(cell) or not tidy(cell) for cell in values[i])]
+    if not table.layout.across:
+        differing = [i for i in differing if i != table.index(table.options.column or "")]
+    cause = f"Several rows have the same date ({len(rows)}, on lines {table.line(0)}, {table.line(1)}{', …' * (len(rows) > 2)})"
+    adding = f"add them up with {setting('sum_rows')}"
+    if not (telling := [i for i in worded if i in differing] or differing):
+        return InputError(cause, f"Remove the repeated rows, or {adding}.", table.place(1))
+    name, example = table.header[telling[0]], tidy(values[telling[0]][0])
+    return InputError(
+        f"{cause}: they differ in '{name}', which has {some(values[telling[0]], 6)}",
+        f'Pick one with --where "{name}={example}" (where = {{ "{name}" = "{example}" }}), or {adding}.',
+        table.place(1),
+    )
+
+
+def _refuse_double_count(reports: Reports, at: Ints, total: Floats, per_period: Ints) -> None:
+    """A row that is half of the sum, date after date, is the total of the others."""
+    largest = np.zeros(len(total))
+    np.fmax.at(largest, at, reports.value)
+    telling = (per_period >= 3) & (total >= 20)
+    halves = telling & (np.abs(2 * largest - total) <= 0.01 * total)
+    if halves.sum() >= 3 and halves.sum() >= 0.8 * telling.sum():
+        figure = np.flatnonzero(halves[at] & (reports.value == largest[at]))[-1]
+        raise InputError(
+            "This row is the total of the other rows of its date, so adding them all would count twice",
+            "Pick the total alone, or only its parts, with --where.",
+            reports.table.place(reports.row[figure]),
+        )

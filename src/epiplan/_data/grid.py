@@ -1,0 +1,172 @@
+"""A file as a grid of cells, before anything is known about headers or dates."""
+
+import csv
+import gzip
+import io
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from pathlib import Path
+from typing import Protocol
+
+from epiplan._data.cells import HEAD_ROWS, Cell, Cells, some
+from epiplan._data.dates import is_date
+from epiplan._data.numbers import is_number
+from epiplan._data.options import ReadOptions
+from epiplan._data.text import read_bytes, to_utf8, too_large
+from epiplan._data.workbook import is_workbook, open_sheet
+from epiplan._errors import InputError
+
+MAX_BYTES = 500_000_000
+MAX_COLUMNS = 20_000
+
+_OTHER_FORMATS = {
+    rb"\s*<(!doctype|html|\?xml|head|body|table)": "a web page or XML",
+    rb'\s*(\{\s*"|\[\s*[\[{])': "JSON",
+    rb"%PDF": "a PDF document",
+    rb"PAR1": "Parquet",
+    rb"MATLAB \d": "a MATLAB file, which can hold parameters but no series",
+    rb"version https://git-lfs": "a Git LFS pointer to the real file",
+    rb"([^\x01-\x08\x0e-\x19]*[\x01-\x08\x0e-\x19]){8}": "binary",
+}
+
+
+class Grid(Protocol):
+    """Rows of cells. Only the head is looked at row by row; the rest is fetched by column."""
+
+    head: list[list[Cell]]
+    notes: list[str]
+
+    def columns(self, wanted: Sequence[int], width: int, skip: int) -> list[Cells]:
+        """The cells in the `wanted` columns, none beyond number `width`, after the first `skip` rows."""
+
+    def line(self, row: int) -> int:
+        """The line of the file on which a row starts."""
+
+
+def open_grid(path: Path, options: ReadOptions, expected: Sequence[str] = ()) -> Grid:
+    """Open delimited text, a workbook, or an archive of one of them. Content decides, not the suffix."""
+    try:
+        raw = _unpack(read_bytes(path, MAX_BYTES))
+        if is_workbook(raw):
+            return open_sheet(raw, options.sheet, expected)
+        wheres = [[wanted] if isinstance(wanted, str) else wanted for wanted in options.where.values()]
+        raw, notes = to_utf8(raw, options.encoding, [*expected, *(one for each in wheres for one in each)])
+        return Delimited(raw, notes)
+    except InputError as error:
+        raise error.at(str(path)) from None
+    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, csv.Error) as error:
+        raise InputError(f"The file is damaged ({error})", "Save or download it again.", str(path)) from None
+
+
+def _unpack(raw: bytes) -> bytes:
+    if raw.startswith(b"\x1f\x8b"):
+        raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(MAX_BYTES + 1)
+    elif raw.startswith(b"PK\x03\x04") and not is_workbook(raw):
+        archive = zipfile.ZipFile(io.BytesIO(raw))
+        names = [n for n in archive.namelist() if re.search(r"(?i)(^|/)[^./][^/]*\.(csv|tsv|xlsx?|ods)$", n)]
+        if len(names) != 1:
+            raise InputError(f"The archive holds {some(archive.namelist())}", "Unpack the table to be read.")
+        if archive.getinfo(names[0]).file_size > MAX_BYTES:
+            raise too_large(MAX_BYTES)
+        raw = archive.read(names[0])
+    if len(raw) > MAX_BYTES:
+        raise too_large(MAX_BYTES)
+    return raw
+
+
+class Delimited:
+    """Text with a comma, semicolon, tab, bar or spaces between its cells."""
+
+    def __init__(self, text: bytes, notes: list[str]) -> None:
+        for pattern, kind in _OTHER_FORMATS.items():
+            if re.match(pattern, text[:300], re.I):
+                raise InputError(f"The file is {kind}", "Give a table saved as CSV, TSV or xlsx.")
+        if re.search(rb"\S", text) is None:
+            raise InputError("The file is empty", "Save or download it again.")
+        self.notes = notes
+        self._text = _without_wrapping(text.replace(b"\0", b""))
+        self._separator = self._find_separator()
+        self.head: list[list[Cell]] = [list(row) for row, _ in self._rows(self._separator, HEAD_ROWS)]
+        if max(map(len, self.head)) > MAX_COLUMNS:
+            raise InputError(f"The file has more than {MAX_COLUMNS:,} columns", "Cut it to those needed.")
+
+    def columns(self, wanted: Sequence[int], width: int, skip: int) -> list[Cells]:
+        import pandas as pd
+
+        body = io.BytesIO(self._text)
+        for _ in range(self.line(skip) - 1):
+            body.readline()
+        names = self._separator.join(map(str, range(width + 1))).encode() + b"\n"
+        try:
+            frame = pd.read_csv(
+                io.BufferedReader(_Joined(names, body)),
+                sep=self._separator,
+                usecols=list(wanted),
+                index_col=False,
+                dtype=object,
+                na_filter=False,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+            )
+        except pd.errors.ParserError:
+            raise InputError("A quotation mark is never closed", "Close it, or remove it.") from None
+        return [frame[str(column)].to_numpy() for column in wanted]
+
+    def line(self, row: int) -> int:
+        if row == 0 or b'"' not in self._text:
+            return row + 1
+        return max(end for _, end in self._rows(self._separator, row)) + 1
+
+    def _rows(self, separator: str, most: int) -> Iterator[tuple[list[str], int]]:
+        """The first rows, each with the line on which it ends."""
+        lines = (line.decode() for line in io.BytesIO(self._text))
+        reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+        return ((row, reader.line_num) for row in islice(reader, most))
+
+    def _find_separator(self) -> str:
+        """The separator that lays bare the most numbers and dates."""
+        scores = {separator: self._score(separator) for separator in "\t;|,"}
+        best = max(scores, key=lambda separator: scores[separator])
+        spaced = self._score(" ") if scores[best][0] == 0 else (0, 0)
+        if spaced[0] > 0 and spaced[1] > 1 + scores[best][1]:
+            return " "
+        return best if any(scores[best]) else ","
+
+    def _score(self, separator: str) -> tuple[int, int]:
+        try:
+            rows = [row for row, _ in self._rows(separator, 60) if len(row) > 1]
+        except csv.Error:  # under the wrong separator a quoted cell may never end
+            return 0, 0
+        values = (
+            cell for row in rows for cell in row[:20] + row[20:][-5:] if is_number(cell) or is_date(cell)
+        )
+        return sum(map(len, values)), len(rows)
+
+
+def _without_wrapping(text: bytes) -> bytes:
+    """Blank what surrounds a table but is no part of it, keeping the count of lines."""
+    start = re.match(rb'(?:\s*(?:```\w*|"?sep=."?|#.*) *\n)*', text[:100_000])
+    before = start[0] if start else b""
+    # A quotation mark in a comment opens no cell.
+    after = re.sub(rb'(?m)^(```\w*|"?sep=."?) *$', b"", before).replace(b'"', b"")
+    if after != before:
+        text = after + text[len(before) :]
+    if ending := re.search(rb"(\n```|\x1a)\s*$", text[-100:]):
+        text = text[: -len(ending[0])]
+    return text
+
+
+class _Joined(io.RawIOBase):
+    """A first line and then a stream, with no copy of the stream."""
+
+    def __init__(self, first: bytes, rest: io.BytesIO) -> None:
+        self._first, self._rest = io.BytesIO(first), rest
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: "memoryview") -> int:  # type: ignore[override]
+        return self._first.readinto(buffer) or self._rest.readinto(buffer)

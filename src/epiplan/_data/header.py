@@ -1,0 +1,161 @@
+"""Finding the names of the columns among titles, export details, group names and units."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+
+from epiplan._data.cells import Cell, fold, matches, tidy
+from epiplan._data.dates import is_date
+from epiplan._data.numbers import is_gap, is_number
+from epiplan._data.spellings import spellings
+
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|#\w.*|[-:=]{3,}|%|-|n|no\.?|units?|counts?|number|persons?|people|days?|text|share|fraction"
+    r"|percent|per .*|[ymd]{2,4}[-/.][ymd]{2}[-/.][ymd]{2,4}"
+)
+_WIDEST = 40  # of a very wide row, this many cells show what kind it is
+
+
+@dataclass(frozen=True)
+class Header:
+    """The names of the columns, and where the data begin."""
+
+    names: list[str]
+    row: int | None
+    """None if the file has no header."""
+    body: int
+    across: list[int]
+    """The columns that are named by dates, when time runs across the table."""
+
+
+def find_header(head: list[list[Cell]], expected: Sequence[str]) -> Header:
+    """The header among the first rows of a file. It is likely to hold the `expected` names."""
+    kinds = [[kind(cell) for cell in row[:_WIDEST]] for row in head]
+    for i in range(min(len(head), 40)):
+        if across := _dates_across(head, kinds, i):
+            return Header(_names(head, kinds, i, len(head[i])), i, i + 1, across)
+    filled = [i for i, row in enumerate(kinds) if any(row)]
+    best = max(filled, key=lambda i: _merit(head, kinds, filled, i, expected), default=None)
+    if best is None or not (_is_wordy(kinds[best]) or _named(head[best], expected) or _tops(kinds, best)):
+        first = next((i for i in filled if not _is_wordy(kinds[i])), 0)
+        width = max(map(len, head[first:]), default=0)
+        return Header([f"column {i + 1}" for i in range(width)], None, first, [])
+    below = best + 1
+    if below < len(head) and _splits(head[best], head[below], kinds[below]):
+        groups, parts = _spread(head[best]), map(tidy, head[below])
+        names = [_join(group, part) for group, part in zip(groups, parts, strict=False)]
+        return Header(names, best, below + 1, [])
+    return Header(_names(head, kinds, best, len(head[best])), best, below, [])
+
+
+def kind(cell: Cell) -> str:
+    """'date', 'number', 'gap' or 'text'; nothing for an empty cell."""
+    if not tidy(cell):
+        return ""
+    return "date" if is_date(cell) else "number" if is_number(cell) else "gap" if is_gap(cell) else "text"
+
+
+def is_units(row: Sequence[Cell]) -> bool:
+    """Whether a row gives the units of the columns."""
+    texts = [text for text in map(fold, row) if text]
+    return bool(texts) and all(_UNIT.fullmatch(text) for text in texts)
+
+
+def _is_wordy(kinds: list[str]) -> bool:
+    return "text" in kinds and "date" not in kinds and "number" not in kinds
+
+
+def _named(row: list[Cell], expected: Sequence[str]) -> int:
+    return sum(bool(matches(name, row)) for name in expected)
+
+
+def _tops(kinds: list[list[str]], i: int) -> bool:
+    """Whether row `i` has a word where the rows below have only numbers or dates."""
+    below = [row for row in kinds[i + 1 : i + 6] if any(row)]
+    columns = ({row[j] for row in below if j < len(row)} for j, one in enumerate(kinds[i]) if one == "text")
+    return "date" not in kinds[i] and any(
+        seen & {"number", "date"} and "text" not in seen for seen in columns
+    )
+
+
+def _merit(
+    head: list[list[Cell]], kinds: list[list[str]], filled: list[int], i: int, expected: Sequence[str]
+) -> tuple[int, ...]:
+    """How well row `i` would do as the header; greater is better."""
+    below = [j for j in filled if j > i][:8]
+    data = [j for j in below if not _is_wordy(kinds[j]) and kinds[j].count("") < len(kinds[j])]
+    if not _is_wordy(kinds[i]) and "date" in kinds[i]:
+        return (0, 0, 0, 0, 0, -i)
+    if head[i] in head[:i] or _under_data(kinds, filled, i):
+        return (-1, -i)
+    width = sum(map(bool, kinds[i]))
+    wide_enough = width >= min(2, max((sum(map(bool, kinds[j])) for j in data), default=0))
+    like_header = (_is_wordy(kinds[i]) or _tops(kinds, i)) and wide_enough
+    if not like_header:
+        return (_named(head[i], expected) * wide_enough * (i == filled[0]), 0, 0, 0, 0, -i)
+    strays = sum(j < data[-1] and j not in data and not is_units(head[j]) for j in below) if data else 0
+    return (_named(head[i], expected), 1, not is_units(head[i]), width, -strays, -i)
+
+
+def _under_data(kinds: list[list[str]], filled: list[int], i: int) -> bool:
+    """Whether a table has already begun above row `i`: rows alike, with a value first or two values."""
+    above = Counter(tuple(kinds[j]) for j in filled if j < i)
+    for row, times in above.items():
+        values = [one in ("date", "number") for one in row]
+        if (times >= 2 and (values[0] or sum(values) >= 2)) or (times >= 5 and any(values)):
+            return True
+    return False
+
+
+def _dates_across(head: list[list[Cell]], kinds: list[list[str]], i: int) -> list[int]:
+    """The columns that row `i` names by dates, if numbers stand below them."""
+    row = head[i]
+    across = [j for j, cell in enumerate(row) if is_date(cell)]
+    if len(across) < 2 and not any(
+        "number" in above or "date" in above for above in kinds[:i] if len(above) > 2
+    ):
+        across = _serials_across(row)
+    if len(across) < 2 or any(len(above) == len(kinds[i]) > 2 and above == kinds[i] for above in kinds[:i]):
+        return []
+    below = {kind(other[j]) for other in head[i + 1 :] for j in across[:2] + across[-2:] if j < len(other)}
+    return across if "number" in below and "date" not in below else []
+
+
+def _serials_across(row: list[Cell]) -> list[int]:
+    """Columns named 202001, 202002, …, or by a spreadsheet's day numbers."""
+    across = [j for j, cell in enumerate(row) if re.fullmatch(r"\d{5,8}", tidy(cell))]
+    numbers = [int(tidy(row[j])) for j in across]
+    steps = [abs(b - a) for a, b in pairwise(numbers)]
+    timely = all(spellings(str(number)) or 30_000 < number < 60_000 for number in numbers)
+    return across if timely and len(steps) >= 2 and sum(s in (1, 7) for s in steps) > 0.7 * len(steps) else []
+
+
+def _names(head: list[list[Cell]], kinds: list[list[str]], i: int, width: int) -> list[str]:
+    """The names in row `i`, completed from the row above where they are absent or repeated."""
+    names = [tidy(cell) for cell in head[i]]
+    names[0] = names[0].removeprefix("# ")
+    if i > 0 and _is_wordy(kinds[i - 1]) and sum(map(bool, kinds[i - 1])) > 1:
+        above = [*head[i - 1], *[""] * width][:width]
+        repeats = Counter(names)
+        names = [
+            _join(group, name) if name and repeats[name] > 1 else name or tidy(cell)
+            for group, cell, name in zip(_spread(above), above, names, strict=True)
+        ]
+    return [name or f"column {j + 1}" for j, name in enumerate(names)]
+
+
+def _splits(row: list[Cell], below: list[Cell], kinds_below: list[str]) -> bool:
+    """Whether `row` holds group names, which the row below divides."""
+    pairs = list(zip(_spread(row), map(tidy, row), map(tidy, below), strict=False))
+    divided = any(group and part and not own for group, own, part in pairs)
+    return divided and _is_wordy(kinds_below) and not is_units(below) and len(below) >= len(row)
+
+
+def _spread(row: list[Cell]) -> list[str]:
+    return list(accumulate(map(tidy, row), lambda before, cell: cell or before))
+
+
+def _join(group: str, name: str) -> str:
+    return name if group == name else f"{group} {name}".strip()

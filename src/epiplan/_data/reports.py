@@ -1,0 +1,149 @@
+"""The figures that a table reports, one for each cell, whether time runs down it or across it."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from epiplan._data.cells import CellError, count, distinct, matches, names_total, some, tidy
+from epiplan._data.dates import Times, parse_times
+from epiplan._data.numbers import is_number
+from epiplan._data.options import setting
+from epiplan._data.table import Table
+from epiplan._data.timeline import marks, row_times, time_columns
+from epiplan._errors import InputError, suggest
+from epiplan._types import Flags, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Reports:
+    """Figures in the order of the file."""
+
+    table: Table
+    row: Ints
+    """The row of `table` that each figure is in."""
+    member: Ints
+    """Which of the values listed in `where` it belongs to."""
+    times: Times
+    value: Floats
+    all_days: Ints
+    """Every first day in the file, also of the rows that `where` left out."""
+    marks: str | None
+    """Whether the header says that dates start or end their periods."""
+
+
+def read_reports(table: Table) -> Reports:
+    """The figures that the table's options ask for."""
+    return _across(table) if table.layout.across else _down(table)
+
+
+def _down(table: Table) -> Reports:
+    if table.options.column is None:
+        remedy = f"Give {setting('column', 'NAME')}. The columns are {some(table.header, 12)}."
+        raise InputError("No column of values is named", remedy, table.place())
+    column = table.index(table.options.column)
+    if not any(tidy(cell) for row in table.sample for cell in row):
+        raise InputError("The table has no rows of data", "Save or download it again.", str(table.path))
+    clock = time_columns(table, column)
+    table.load([column, *clock, *table.options.where, len(table.header)])
+    every = row_times(table, clock)
+    table, member = table.selected()
+    times = every if table.rows is None else every.take(table.rows)
+    known = np.isfinite(times.first) & np.isfinite(times.last)
+    if not known.all():
+        _pass_over(table, known, clock, column)
+        table, member, times = table.take(known), member[known], times.take(known)
+    if not len(member):
+        names = some([table.header[i] for i in clock])
+        raise InputError(
+            f"No row has a date in {names}", f"Check {setting('date_column', 'NAME')}.", table.place()
+        )
+    table.check_widths()
+    said = marks(table.header[clock[0]]) if len(clock) == 1 else "day"
+    return Reports(
+        table, np.arange(len(table)), member, times, _numbers(table, [column])[:, 0], _days(every), said
+    )
+
+
+def _pass_over(table: Table, known: Flags, clock: list[int], column: int) -> None:
+    """Note the rows with no date. One that has a figure, and something like a date, is a fault."""
+    rest = table.take(~known)
+    labels = [" ".join(map(tidy, cells)).strip() for cells in zip(*map(rest.cells, clock), strict=True)]
+    values = rest.cells(column)
+    for row, (label, value) in enumerate(zip(labels, values, strict=True)):
+        if re.search(r"\d", label) and is_number(value) and not names_total(label):
+            raise InputError(
+                f"{some([label])} is not a date like the others, or does not exist",
+                "Correct it. Dates need a year; --date-order and --weeks say how they are written.",
+                rest.place(row),
+            )
+    if filled := [row for row, label in enumerate(labels) if label or tidy(values[row])]:
+        shown = some(list(dict.fromkeys(labels[row] for row in filled)), 3)
+        table.note(
+            f"Skipped {count(len(filled), 'row')} with no date ({shown}), first on line {rest.line(filled[0])}."
+        )
+
+
+def _across(table: Table) -> Reports:
+    columns = table.layout.across
+    labels = [i for i in range(len(table.header)) if i not in set(columns)]
+    table.load(range(len(table.header) + 1))
+    above = table.grid.head[: table.layout.row]
+    name = " ".join(tidy(cell) for row in above[-1:] for cell in row[:50])
+    try:
+        times = parse_times([table.header[i] for i in columns], name, table.options, table.context())
+    except CellError as error:
+        raise error.at(table.place()) from None
+    inside = [i for i in labels if columns[0] < i < columns[-1] and not names_total(table.header[i])]
+    faulty = [columns[i] for i in np.flatnonzero(np.isnan(times.first))] + inside
+    if faulty:
+        cause = f"Dates run across the columns, but {some([table.header[faulty[0]]])} is no date"
+        raise InputError(cause, "Correct it, or remove the column.", table.place())
+    table.note(*times.notes)
+    table, member = table.selected()
+    keep = _named_rows(table, labels, columns)
+    table, member = table.take(keep), member[keep]
+    table.check_widths()
+    row, at = np.divmod(np.arange(len(table) * len(columns)), len(columns))
+    return Reports(
+        table, row, member[row], times.take(at), _numbers(table, columns).ravel(), _days(times), marks(name)
+    )
+
+
+def _named_rows(table: Table, labels: list[int], columns: list[int]) -> Flags:
+    """The rows that `column` names. It need name none when `where` or the file leaves no choice."""
+    name, options = table.options.column, table.options
+    choices: list[str] = []
+    for label in labels if name is not None else []:
+        codes, found = distinct(table.cells(label))
+        if positions := matches(name or "", found):
+            return np.isin(codes, positions)
+        choices += [tidy(cell) for cell in found if tidy(cell) and not is_number(cell)]
+    filled: Flags = np.any([table.cells(i) != "" for i in columns], axis=0)
+    if name is not None:
+        if not options.where and (filled.sum() > 1 or choices):
+            cause = f"Dates run across the columns, and no row is called '{name}'"
+            raise InputError(cause, suggest(name, choices), str(table.path))
+        table.note(f"Dates run across the columns and no row is called '{name}', so that name was not used.")
+    return filled | bool(options.where)
+
+
+def _numbers(table: Table, columns: list[int]) -> Floats:
+    values = table.block(columns)
+    if table.options.missing == "zero":
+        for i, column in enumerate(columns):
+            cells = table.cells(column)
+            values[
+                [row for row in np.flatnonzero(np.isnan(values[:, i])) if tidy(cells[row]) in ("", "-")], i
+            ] = 0
+    if np.isnan(values).all():
+        raise InputError(
+            f"'{table.options.column}' holds no numbers in the rows read",
+            "Check the name of the column.",
+            table.place(),
+        )
+    return values
+
+
+def _days(times: Times) -> Ints:
+    return np.unique(times.first[np.isfinite(times.first)]).astype(np.int64)
