@@ -20,7 +20,7 @@ _HOMES = {
     "EpiplanError": "_errors",
     "InputError": "_errors",
     "Scenario": "_scenario.scenario",
-    "load": "_scenario.load",
+    "load": "_api.load",
     "check": "_api.scenarios",
     "new": "_api.scenarios",
     "examples": "_api.scenarios",

@@ -116,7 +116,9 @@ def _counted(numbers: Floats, name: str) -> Times:
         return Times(days, days, notes=[f"Read '{name}' as spreadsheet dates, counted from 1900."])
     whole = np.where((numbers % 1 == 0) & (np.abs(numbers) <= 20_000), numbers, np.nan)
     if named & YEAR_WORDS and low >= 1800 and high < 2200:
-        spans = np.array([(_day(int(y), 1, 1), _day(int(y), 12, 31)) if y > 0 else _NOTHING for y in whole], float)
+        spans = np.array(
+            [(_day(int(y), 1, 1), _day(int(y), 12, 31)) if y > 0 else _NOTHING for y in whole], float
+        )
         return Times(spans[:, 0], spans[:, 1])
     if named & (MONTH_WORDS | YEAR_WORDS):
         raise CellError("", f"'{name}' alone gives no dates", f"Give {setting('date_column', 'YEAR+MONTH')}.")

@@ -1,0 +1,55 @@
+"""Calling CasADi functions on NumPy arrays, without the cost of converting them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from epiplan._types import Floats, Function, Symbolic
+
+
+def function(name: str, inputs: Sequence[Symbolic], *outputs: Symbolic) -> Function:
+    """A function with dense outputs, which computes repeated subexpressions once."""
+    return ca.Function(name, list(inputs), [ca.densify(output) for output in outputs], {"cse": True})
+
+
+class Bound:
+    """A function tied to its own input and output arrays: write into them, then call."""
+
+    def __init__(self, target: Function) -> None:
+        self.inputs = [np.zeros(target.nnz_in(i)) for i in range(target.n_in())]
+        self.outputs = [np.zeros(target.nnz_out(i)) for i in range(target.n_out())]
+        self._target = target
+        self._buffer, self.run = target.buffer()
+        for i, array in enumerate(self.inputs):
+            if array.size:
+                self._buffer.set_arg(i, memoryview(array))
+        for i, array in enumerate(self.outputs):
+            if array.size:
+                self._buffer.set_res(i, memoryview(array))
+
+    def all(self, *arguments: Any) -> list[Floats]:
+        """Copies of every output."""
+        for array, argument in zip(self.inputs, arguments, strict=True):
+            array[:] = np.ravel(argument)
+        self.run()
+        return [output.copy() for output in self.outputs]
+
+    def __call__(self, *arguments: Any) -> Floats:
+        """A copy of the first output."""
+        return self.all(*arguments)[0]
+
+
+def over(target: Function, first: Floats, *others: Any) -> Floats:
+    """The first output for each row of the arguments. An argument with a single row serves them all."""
+    count = len(first)
+    if not count or not target.nnz_out(0):
+        return np.zeros((count, target.nnz_out(0)))
+    mapped = Bound(target.map(count))
+    for array, argument in zip(mapped.inputs, (first, *others), strict=True):
+        if array.size:
+            rows = array.reshape(count, -1)
+            rows[:] = np.reshape(argument, (-1, rows.shape[1]))
+    mapped.run()
+    return mapped.outputs[0].reshape(count, -1)

@@ -1,0 +1,76 @@
+"""Finding and reading scenario files."""
+
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from epiplan._data.text import read_text
+from epiplan._errors import InputError, suggest
+from epiplan._scenario.scenario import Scenario
+from epiplan._scenario.source import Source
+
+MAX_BYTES = 5_000_000
+EXAMPLES = Path(__file__).parents[1] / "scenarios"
+
+ScenarioLike: TypeAlias = Scenario | str | os.PathLike[str] | Mapping[str, Any]
+
+
+def bundled() -> dict[str, Path]:
+    """The bundled scenarios by name."""
+    return {path.stem: path for path in sorted(EXAMPLES.glob("*.toml"))}
+
+
+def read(scenario: ScenarioLike) -> Scenario:
+    """A scenario from a path, a bundled name or its tables. Its form is checked, but not yet its model."""
+    if isinstance(scenario, Scenario):
+        return scenario
+    if isinstance(scenario, Mapping):
+        return Scenario(scenario, Source("scenario", folder=Path.cwd()))
+    name = os.fspath(scenario)
+    path = Path(name)
+    if not path.is_file():
+        if name not in bundled():
+            nearby = [str(other) for other in path.parent.glob("*.toml")]
+            cause = "this is a folder" if path.is_dir() else "there is no such file or bundled example"
+            raise InputError(cause, suggest(name, [*nearby, *bundled()]), name)
+        path = bundled()[name]
+    text = re.sub(r"\r\n?", "\n", read_text(path, MAX_BYTES))
+    return Scenario(_parsed(text, name), Source(name, text, path.resolve().parent))
+
+
+def sources(scenario: ScenarioLike) -> list[tuple[str, str | None]]:
+    """Each file that the scenario reads, with its publisher's address if it gives one."""
+    spec = read(scenario)._spec
+    found: dict[str, str | None] = {}
+    for file, url in [
+        *((entry.file, entry.url) for entry in spec.parameters.values()),
+        *((entry.file, entry.url) for entry in spec.data.values()),
+    ]:
+        if file:
+            found[file] = found.get(file) or url
+    return list(found.items())
+
+
+def _parsed(text: str, name: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError("brackets are nested too deeply", "Nest one list for each group.", name) from None
+    except ValueError as error:
+        cause, _, where = str(error).partition(" (at ")
+        lines = text.rstrip().split("\n")
+        number = min(int(match[1]), len(lines)) if (match := re.match(r"line (\d+)", where)) else len(lines)
+        line = lines[number - 1].strip()
+        remedy = (
+            "Expressions and other text go in straight quotes, and an inline { table } stays on one line."
+        )
+        if "overwrite" in cause or "twice" in cause:
+            remedy = "Give each name and each table once."
+        elif not line.partition("=")[0].isascii():
+            remedy = 'Put a name that is not plain ASCII in quotes, as in "β" = 0.3.'
+        raise InputError(
+            f"this is not valid TOML ({cause}): {line[:80]}", remedy, f"{name}, line {number}"
+        ) from None

@@ -1,0 +1,167 @@
+"""A scenario: the checked contents of one file, never changed in place."""
+
+import copy
+import re
+from collections.abc import Mapping, MutableMapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from epiplan._data.locate import locate
+from epiplan._errors import InputError
+from epiplan._scenario.changes import apply, plain
+from epiplan._scenario.expression import KEYWORDS
+from epiplan._scenario.schema import Spec
+from epiplan._scenario.source import Source
+
+NAMED_TABLES = ("parameters", "compartments", "states", "controls", "derived", "flows")
+
+
+class Scenario:
+    """A model, its data, the measures at hand, what is valued and the limits. Made by `epiplan.load`."""
+
+    def __init__(self, document: Mapping[str, Any], source: Source, changed: frozenset[str] = frozenset()):
+        self._document: dict[str, Any] = plain(document)
+        self._source = source
+        self._changed = changed
+        self._spec = _validated(self._document, source)
+        _check_names(self._spec, source)
+
+    @property
+    def title(self) -> str:
+        return self._spec.title
+
+    @property
+    def name(self) -> str:
+        """The file's name without its folder or ending."""
+        return Path(self._source.name).stem
+
+    def set(self, changes: Mapping[str, Any] | None = None, /, **parameters: Any) -> "Scenario":
+        """A copy with other values, as `--set` makes.
+
+        A key is a parameter, one label of it (`"size[old]"`), or the path of any entry (`"time.days"`).
+        A parameter that is set is no longer fitted. None removes an entry.
+
+        >>> scenario.set({"controls.lockdown.every": 1}, health_weight=5)  # doctest: +SKIP
+        """
+        wanted = {**(changes or {}), **parameters}
+        if not wanted:
+            return self
+        document = self.to_dict()
+        for key, value in wanted.items():
+            try:
+                apply(document, key, plain(value))
+            except InputError as error:
+                raise error.at(f"{self._source.name}, setting {key}") from None
+        return Scenario(document, self._source, self._changed | frozenset(wanted))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The scenario's tables, which `epiplan.load` takes back."""
+        return copy.deepcopy(self._document)
+
+    def to_toml(self) -> str:
+        """The scenario as a file that runs from any folder, with its comments where it had them."""
+        import tomlkit
+
+        document = self.to_dict()
+        for entry in (*document.get("parameters", {}).values(), *document.get("data", {}).values()):
+            if isinstance(entry, dict) and "file" in entry:
+                beside = (self._source.folder or Path()) / entry["file"]
+                if beside.is_file():
+                    entry["file"] = beside.resolve().as_posix()
+        written = tomlkit.parse(self._source.text)
+        _update(written, document)
+        return tomlkit.dumps(written)
+
+    def __repr__(self) -> str:
+        return f"<Scenario {self.name}: {self.title}>"
+
+    def _place(self, *path: object) -> str:
+        return self._source.place(*path)
+
+    def _locate(self, table: str, name: str) -> Path:
+        """The file of an entry of [parameters] or [data]."""
+        entry = getattr(self._spec, table)[name]
+        try:
+            return locate(entry.file, self._source.folder, entry.url)
+        except InputError as error:
+            raise error.at(self._place(table, name, "file")) from None
+
+    @cached_property
+    def _tables(self) -> dict[str, str]:
+        """For each name that expressions may use, the table that defines it."""
+        return {name: table for table in NAMED_TABLES for name in getattr(self._spec, table)}
+
+
+def _update(written: MutableMapping[str, Any], wanted: Mapping[str, Any], depth: int = 0) -> None:
+    """Change only what differs, so that comments and layout survive."""
+    import tomlkit
+
+    for key in [key for key in written if key not in wanted]:
+        del written[key]
+    for key, value in wanted.items():
+        if isinstance(value, dict) and depth == 0 and key not in written:
+            written[key] = tomlkit.table()
+        if isinstance(value, dict) and isinstance(written.get(key), MutableMapping):
+            _update(written[key], value, depth + 1)
+        elif key not in written or written[key] != value:
+            written[key] = _inline(value)
+
+
+def _inline(value: Any) -> Any:
+    import tomlkit
+
+    if not isinstance(value, dict):
+        return value
+    table = tomlkit.inline_table()
+    table.update({key: _inline(item) for key, item in value.items()})
+    return table
+
+
+def _validated(document: dict[str, Any], source: Source) -> Spec:
+    try:
+        return Spec.model_validate(document)
+    except ValidationError as failure:
+        first = failure.errors()[0]
+    # Pydantic's path also names the branches of unions; only keys that the file has are wanted.
+    path, table = [], document
+    for key in first["loc"]:
+        if isinstance(table, dict) and key in table:
+            path.append(key)
+            table = table[key]
+    error = first.get("ctx", {}).get("error")
+    if isinstance(error, InputError):
+        raise InputError(error.cause, error.remedy, source.place(*path, *filter(None, [error.place])))
+    if first["type"] == "missing":
+        raise InputError(f"'{first['loc'][-1]}' is missing", "Add it.", source.place(*path))
+    wanted = re.sub(r"valid dictionary.*", "table, as in { key = value }", first["msg"])
+    wanted = wanted.replace("Input", "It").replace("valid tuple", "list").removeprefix("Value error, ")
+    raise InputError(f"{str(first['input'])[:60]} cannot be used here", f"{wanted}.", source.place(*path))
+
+
+def _check_names(spec: Spec, source: Source) -> None:
+    seen: dict[str, str] = {}
+    for table in ("groups", *NAMED_TABLES):
+        for name in getattr(spec, table):
+            if not re.fullmatch(r"[^\W\d]\w*", name) or name in ("t", *KEYWORDS):
+                remedy = "Use letters, digits and _, starting with a letter; t, and, or, not are taken."
+                raise InputError(f"'{name}' cannot be a name", remedy, source.place(table, name))
+            if table != "groups" and seen.setdefault(name, table) != table:
+                cause = f"'{name}' is already defined in [{seen[name]}]"
+                raise InputError(cause, "Rename one of them.", source.place(table, name))
+    for group, labels in spec.groups.items():
+        if len(set(labels)) < len(labels):
+            raise InputError("a label is repeated", "Give each label once.", source.place("groups", group))
+        if group in ("day", "date", "quantity", "value"):
+            cause = f"'{group}' is a column of trajectory.csv"
+            raise InputError(cause, "Give the group another name.", source.place("groups", group))
+    for name in {"baseline", "optimal"} & set(spec.policies):
+        cause = f"the policy '{name}' always exists"
+        raise InputError(cause, "Give yours another name.", source.place("policies", name))
+    for name in {"day", "date"} & set(spec.controls):
+        cause = f"'{name}' is a column of policy.csv"
+        raise InputError(cause, "Give the control another name.", source.place("controls", name))
+    if not spec.compartments and not spec.states:
+        raise InputError("the model is empty", "Add a [compartments] table.", source.place())

@@ -1,0 +1,204 @@
+"""Scenario format 1: which tables and keys there are. What they mean is the model's business."""
+
+from datetime import date
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from epiplan._data.options import ReadOptions
+from epiplan._errors import InputError
+from epiplan._scenario.expression import Number
+from epiplan._scenario.fields import Expression, Names, Table, Values
+from epiplan._scenario.observations import Observations
+from epiplan._scenario.policies import PolicySpec
+
+FORMAT = 1
+Label = Annotated[str, BeforeValidator(lambda raw: str(raw) if type(raw) is int else raw)]
+
+
+class Time(Table):
+    days: Expression
+    """The last day."""
+    start: date | None = None
+    """The date of day 0."""
+    plan_from: Expression = Number(0.0)
+    """The day on which decisions begin."""
+    scheme: Literal["euler", "rk4"] | None = None
+    """Only for a model that is defined by a fixed-step scheme. By default the equations are solved accurately."""
+    step: Expression = Number(1.0)
+    """The scheme's step in days."""
+
+    @field_validator("start", mode="before")
+    @classmethod
+    def _not_a_number(cls, raw: Any) -> Any:
+        if isinstance(raw, int | float):
+            raise InputError("the start is a number, not a date", "Write it as in start = 2020-03-01.")
+        return raw
+
+    @model_validator(mode="after")
+    def _step_has_scheme(self) -> Self:
+        if "step" in self.model_fields_set and not self.scheme:
+            raise InputError(
+                "'step' has no effect without 'scheme'", 'Remove it, or add scheme = "rk4".', "step"
+            )
+        return self
+
+
+class Parameter(Table, ReadOptions):
+    bare = "value"
+
+    value: Values = None
+    by: Names | None = None
+    """The groups that it is split by. Name one twice for a matrix."""
+    file: str | None = None
+    """In place of a value: a vector or matrix when `by` is given, and otherwise a dated series."""
+    url: str | None = None
+    """The publisher's address of the file, for `epiplan download`."""
+    outside: Expression | None = None
+    """A dated series' value on days that the file does not cover. By default the nearest value holds."""
+    range: Values = None
+    """The plausible interval [low, high], or one such pair for each label."""
+    distribution: Literal["uniform", "loguniform", "triangular", "normal", "lognormal", "gamma", "beta"] = (
+        "uniform"
+    )
+    """What is believed of it: stress tests draw from this, and fits take it as the prior. Cut to the range."""
+    mean: Values = None
+    """The distribution's mean, if it is not the value."""
+    sd: Values = None
+    """The distribution's standard deviation."""
+    fit: bool = False
+    label: str = ""
+    unit: str = ""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        given = self.model_fields_set
+        if (self.value is None) == (self.file is None):
+            raise InputError("a parameter needs either a 'value' or a 'file'", "Give exactly one of them.")
+        if self.file is None and (idle := sorted(given & {"url", "outside", *ReadOptions.model_fields})):
+            raise InputError(f"'{idle[0]}' has no effect without 'file'", "Remove it.", idle[0])
+        if self.fit and self.range is None:
+            raise InputError("a fitted parameter needs a range", "Add range = [low, high].")
+        if self.distribution in ("uniform", "loguniform", "triangular"):
+            if idle := sorted(given & {"mean", "sd"}):
+                remedy = 'Name one that takes it, as in distribution = "normal".'
+                raise InputError(f"a {self.distribution} distribution takes no '{idle[0]}'", remedy, idle[0])
+            if "distribution" in given and self.range is None:
+                raise InputError(
+                    f"a {self.distribution} distribution needs a range", "Add range = [low, high]."
+                )
+        elif self.sd is None:
+            raise InputError(f"a {self.distribution} distribution needs its spread", "Add sd = a number.")
+        return self
+
+    @property
+    def uncertain(self) -> bool:
+        return self.range is not None or self.sd is not None
+
+
+class Compartment(Table):
+    bare = "value"
+
+    value: Values
+    """The number on day 0, in each group."""
+    by: Names | None = None
+    """The groups that it is split by: all of them, unless this says otherwise."""
+    label: str = ""
+
+
+class State(Table):
+    value: Values
+    change: Values
+    """The time derivative."""
+    by: Names | None = None
+    label: str = ""
+
+
+class Control(Table):
+    min: Values = None
+    max: Values = None
+    baseline: Values = Number(0.0)
+    every: Expression = Number(1.0)
+    """The days for which each decision holds."""
+    by: Names = ()
+    past: Values = None
+    """Its level before decisions begin. The baseline by default."""
+    levels: Values = None
+    """The only levels allowed: a table of named tiers, or a list."""
+    min_stay: Expression = Number(0.0)
+    """The fewest days for which a tier stays in force."""
+    fixed: Values = None
+    """Hold it at this expression of time while the other controls are optimised."""
+    label: str = ""
+    unit: str = ""
+
+    @model_validator(mode="after")
+    def _bounded(self) -> Self:
+        if self.levels is None:
+            if self.min is None or self.max is None:
+                raise InputError("a control needs 'min' and 'max', or 'levels'", "Add min = 0, max = 1, say.")
+            if "min_stay" in self.model_fields_set:
+                raise InputError(
+                    "'min_stay' has no effect without 'levels'", "Use 'every' instead.", "min_stay"
+                )
+        elif not isinstance(self.levels, tuple | dict) or len(self.levels) < 2:
+            remedy = "Write them as in levels = { open = 0, closed = 0.8 }."
+            raise InputError("'levels' needs at least two tiers", remedy, "levels")
+        return self
+
+
+class Flow(Table):
+    source: Expression | None = Field(None, alias="from")
+    """The compartment that it leaves, perhaps with labels as in S[young]. Leave it out for births."""
+    target: Expression | None = Field(None, alias="to")
+    """The compartment that it enters. Leave it out for removals."""
+    rate: Values
+    """The whole flow, per day."""
+    label: str = ""
+
+    @model_validator(mode="after")
+    def _goes_somewhere(self) -> Self:
+        if self.source == self.target:
+            raise InputError(
+                "a flow needs a 'from' or a 'to', and they must differ", "Name its compartments."
+            )
+        return self
+
+
+class Limit(Table):
+    bare = "holds"
+
+    holds: Expression
+    """A comparison: left <= right, or left >= right."""
+    risk: Annotated[float, Field(gt=0, lt=1)] | None = None
+    """The share of futures in which a plan made with --risk may break this limit."""
+    label: str = ""
+
+
+class Spec(Table):
+    """An epiplan scenario."""
+
+    format: Literal[1]
+    title: str
+    description: str = ""
+    time: Time
+    groups: dict[str, Annotated[tuple[Label, ...], Field(min_length=1)]] = {}
+    parameters: dict[str, Parameter] = {}
+    compartments: dict[str, Compartment] = {}
+    states: dict[str, State] = {}
+    controls: dict[str, Control] = {}
+    derived: dict[str, Expression] = {}
+    flows: dict[str, Flow] = {}
+    costs: dict[str, Expression] = {}
+    limits: dict[str, Limit] = {}
+    outcomes: dict[str, Expression] = {}
+    data: dict[str, Observations] = {}
+    policies: dict[str, PolicySpec] = {}
+
+    @field_validator("format", mode="before")
+    @classmethod
+    def _known_format(cls, raw: Any) -> Any:
+        if type(raw) is not int or raw != FORMAT:
+            remedy = f"Write format = {FORMAT}, or upgrade epiplan if the file was made for a later version."
+            raise InputError(f"this version of epiplan cannot read format {raw!r}", remedy)
+        return raw

@@ -1,0 +1,102 @@
+"""The course of one run as a continuous curve, and the reducers that look along it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from epiplan._model.calls import over
+from epiplan._model.switches import INSTANT
+from epiplan._types import Floats, Function, Ints
+
+_SHARES = np.linspace(0, 1, 5)
+_ZOOM = np.linspace(0, 1, 17)
+
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """The integrator's steps, joined by cubics. Its y is the state, the levels, then the running integrals."""
+
+    starts: Floats
+    lengths: Floats
+    ends: Floats
+    """For each step: y at its start and end, and the slopes there."""
+    states: int
+    parameters: Floats
+    past: Function
+    """Of (t, x, p): the levels on days before `decided_from`."""
+    decided_from: float
+
+    def moments(self, steps: Ints, shares: Floats) -> tuple[Floats, Floats, Floats]:
+        """(t, x, u) a share of the way through each of some steps."""
+        s, h = shares[:, None], self.lengths[steps, None]
+        y0, y1, f0, f1 = self.ends[steps, :, : self.states + self.past.nnz_out(0)].transpose(1, 0, 2)
+        y = y0 + s * s * (3 - 2 * s) * (y1 - y0) + h * s * (1 - s) * ((1 - s) * f0 - s * f1)
+        y = np.where(s == 1, y1, y)
+        t = self.starts[steps] + shares * h[:, 0] + (1 - 2 * shares) * np.minimum(INSTANT, h[:, 0] / 2)
+        x, u = y[:, : self.states], y[:, self.states :]
+        early = self.starts[steps] < self.decided_from - INSTANT
+        u[early] = over(self.past, t[early], x[early], self.parameters)
+        return t, x, u
+
+    def on(self, days: Floats) -> tuple[Floats, Floats, Floats]:
+        """(t, x, u) on some days. A level that changes on a day already holds on it."""
+        steps = np.clip(np.searchsorted(self.starts, days + 1e-11) - 1, 0, None)
+        return self.moments(steps, np.clip((days - self.starts[steps]) / self.lengths[steps], 0, 1))
+
+    def sample(self, quantities: Function, days: Floats) -> Floats:
+        """A function of (t, x, u, p), with a row for each day."""
+        return over(quantities, *self.on(days), self.parameters)
+
+    def scan(self, quantities: Function, first: float) -> tuple[Ints, Floats]:
+        """The steps from a day on, and the quantities at five points of each: (step, point, quantity)."""
+        steps = np.flatnonzero(self.starts > first - INSTANT)
+        values = self._at(quantities, np.repeat(steps, len(_SHARES)), np.tile(_SHARES, len(steps)))
+        return steps, values.reshape(len(steps), len(_SHARES), -1)
+
+    def peaks(self, quantities: Function, first: float) -> tuple[Floats, Floats, Ints, Floats]:
+        """Each quantity's greatest value, its day, and the step and share at which it lies."""
+        steps, values = self.scan(quantities, first)
+        # A parabola through each three neighbours tells which step hides the highest point between samples.
+        left, middle, right = values[:, :-2], values[:, 1:-1], values[:, 2:]
+        with np.errstate(all="ignore"):
+            bend = 2 * middle - left - right
+            crest = np.where(
+                np.abs(right - left) < 2 * bend, middle + (right - left) ** 2 / (8 * bend), middle
+            )
+        sampled = values.max(axis=1)
+        best = steps[
+            np.concatenate([sampled.argmax(axis=0), np.fmax(crest.max(axis=1), sampled).argmax(axis=0)])
+        ]
+        count = values.shape[2]
+        which, low, width = np.tile(np.arange(count), 2), np.zeros(2 * count), 1.0
+        for _ in range(3):
+            shares = np.clip(low[:, None] + width * _ZOOM, 0, 1)
+            zoomed = self._own(quantities, best, shares, which)
+            share, top = shares[np.arange(len(best)), zoomed.argmax(axis=1)], zoomed.max(axis=1)
+            width /= 8
+            low = share - width / 2
+        pick = np.arange(count) + count * (top[count:] > top[:count])
+        best, share = best[pick], share[pick]
+        return top[pick], self.starts[best] + share * self.lengths[best], best, share
+
+    def crossings(self, conditions: Function, first: float, latest: bool) -> Floats:
+        """The first day on which each condition holds, or the last. Not-a-number if it never does."""
+        steps, values = self.scan(conditions, first)
+        holds = values.any(axis=1)
+        best = steps[len(steps) - 1 - holds[::-1].argmax(axis=0) if latest else holds.argmax(axis=0)]
+        origin, width = np.full(len(best), float(latest)), -1.0 if latest else 1.0
+        for _ in range(6):
+            shares = np.clip(origin[:, None] + width * _ZOOM, 0, 1)
+            found = self._own(conditions, best, shares, np.arange(len(best))).argmax(axis=1)
+            share = shares[np.arange(len(best)), found]
+            width /= 16
+            origin = share - width * (found > 0)
+        return np.where(holds.any(axis=0), (self.starts[best] + share * self.lengths[best]).round(6), np.nan)
+
+    def _at(self, quantities: Function, steps: Ints, shares: Floats) -> Floats:
+        return over(quantities, *self.moments(steps, shares), self.parameters)
+
+    def _own(self, quantities: Function, steps: Ints, shares: Floats, which: Ints) -> Floats:
+        """For each row of shares, one quantity within one step."""
+        values = self._at(quantities, np.repeat(steps, shares.shape[1]), shares.ravel())
+        return values.reshape(*shares.shape, -1)[np.arange(len(steps)), :, which]

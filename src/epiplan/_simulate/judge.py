@@ -1,0 +1,212 @@
+"""The one judge: every figure that epiplan reports comes from a run made here."""
+
+from functools import cached_property, lru_cache
+
+import casadi as ca
+import numpy as np
+
+from epiplan._errors import EpiplanError, InputError
+from epiplan._model.calls import Bound, function, over
+from epiplan._model.switches import INSTANT, distinct, every
+from epiplan._model.system import Model, model_of
+from epiplan._model.values import column
+from epiplan._simulate.course import Course
+from epiplan._simulate.integrator import NEGLIGIBLE, Integrator, StalledError, Step, Stepper
+from epiplan._simulate.policy import Law, Policy, Schedule
+from epiplan._simulate.run import Run, Scorer
+from epiplan._types import Floats, Function
+
+
+def judge(model: Model, policy: Policy, parameters: Floats | None = None, until: float | None = None) -> Run:
+    """Run a policy from day 0, with the model's free parameters at their nominal values unless given.
+
+    A run that stops early, on the day `until`, has a course but no meaningful costs.
+    """
+    return _Running(equations_of(model), policy, parameters).until(model.days if until is None else until)
+
+
+class Equations:
+    """The functions that a model's runs share."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.initial = function("initial", [model.p], model.initial)
+        self.past = function("past", [model.t, model.x, model.p], model.controls.past)
+        self.integrals = model.reducers.where("integral")
+        self.scorer = Scorer(model)
+        self.integrator = lru_cache(maxsize=8)(self._integrator)
+
+    def _integrator(self, decided: bool, counting: bool, drift: Function | None, rounded: bool) -> Integrator:
+        """For y = (x, u, integrals), given (p, the law's other memory, widths if rounded)."""
+        model = model_of(self.model.scenario, tuple(self.model.free.axes), True) if rounded else self.model
+        totals = ca.SX.sym("totals", len(self.integrals))
+        memory = ca.SX.sym("memory", drift.nnz_in(2) - model.u.numel() if drift else 0)
+        rates = column(
+            [
+                model.rates,
+                drift(model.t, model.x, column([model.u, memory]), model.p) if drift else 0 * model.u,
+                model.reducers.of(self.integrals) if counting else 0 * totals,
+            ]
+        )
+        if not decided and model.u.numel():
+            rates = ca.substitute(rates, model.u, model.controls.past)
+        given = column([model.p, memory, *([model.widths] if rounded else [])])
+        inputs = [model.t, column([model.x, model.u, totals]), given]
+        return Integrator(function("rates", inputs, rates), model.x.numel() + model.u.numel(), model.scheme)
+
+    @cached_property
+    def gaps(self) -> Function:
+        return self.model.function("gaps", ca.substitute(self.model.gaps, self.model.r, 0 * self.model.r))
+
+
+@lru_cache(maxsize=16)
+def equations_of(model: Model) -> Equations:
+    return Equations(model)
+
+
+class _Running:
+    """One run in progress."""
+
+    def __init__(self, equations: Equations, policy: Policy, parameters: Floats | None) -> None:
+        self.equations, self.model, self.policy = equations, equations.model, policy
+        self.switches = self.model.switch_days(parameters)
+        self.p = self.model.nominal if parameters is None else np.asarray(parameters, dtype=float)
+        self.nx, self.nu = self.model.states.size, self.model.controls.size
+        self.y = np.concatenate(
+            [Bound(equations.initial)(self.p), np.zeros(self.nu + len(equations.integrals))]
+        )
+        self.memory = policy.memory if isinstance(policy, Law) else np.zeros(0)
+        if isinstance(policy, Law):
+            self.review = Bound(policy.review) if isinstance(policy.review, ca.Function) else policy.review
+        self.steps: list[Step] = []
+        self.steppers: dict[Integrator, Stepper] = {}
+        self.decisions: list[tuple[float, Floats]] = []
+        self.stiff = False
+        self.widths = np.zeros(self.model.gaps.numel())
+        self.negligible = np.full(len(self.y), NEGLIGIBLE)
+
+    def until(self, end: float) -> Run:
+        model, days = self.model, self.policy.days
+        marks = distinct(np.concatenate([[0, model.plan_from], self.switches, days, self._looks()]))
+        marks = np.append(marks[(marks >= 0) & (marks < end - 4 * INSTANT)], end)
+        due = np.searchsorted(days, marks[:-1] + 5 * INSTANT).tolist()
+        for first, last, before, count in zip(
+            marks.tolist(), marks[1:].tolist(), [0, *due], due, strict=False
+        ):
+            if count > before:
+                self._decide(first, count - 1)
+            self._cross(first, last)
+        decided = np.array([day for day, _ in self.decisions])
+        levels = np.array([levels for _, levels in self.decisions]).reshape(len(decided), self.nu)
+        return Run(
+            self.equations.scorer, self._course(), Schedule(decided, levels), self.y[self.nx + self.nu :]
+        )
+
+    def _looks(self) -> Floats:
+        return np.array([item.day for item in self.model.reducers.items if item.kind == "at"])
+
+    def _decide(self, day: float, index: int) -> None:
+        x, levels = self.y[: self.nx], self.y[self.nx : self.nx + self.nu]
+        if isinstance(self.policy, Schedule):
+            levels[:] = self.policy.levels[index]
+        else:
+            if not self.decisions:
+                levels[:] = Bound(self.equations.past)(day - INSTANT, x, self.p)
+            memory = np.ravel(self.review(day, x.copy(), np.concatenate([levels, self.memory]), self.p))
+            levels[:], self.memory = memory[: self.nu], memory[self.nu :]
+            if not np.isfinite(levels).all():
+                name = self.model.controls.names[int(np.isfinite(levels).argmin())]
+                cause = f"the policy sets {name} to NaN (not a number) on {self.model.calendar.name(day)}"
+                raise InputError(cause, _NAN_REMEDY, self.model.scenario._place("policies"))
+        self.decisions.append((day, levels.copy()))
+
+    def _cross(self, first: float, last: float) -> None:
+        """Integrate up to the next switch, escalating the method for as long as it stalls."""
+        drift = self.policy.drift if isinstance(self.policy, Law) and self.decisions else None
+        counting = first > self.model.plan_from - 5 * INSTANT
+        while last - first > 1e-12:
+            rounded = bool(self.widths.any())
+            integrator = self.equations.integrator(bool(self.decisions), counting, drift, rounded)
+            if integrator not in self.steppers:
+                self.steppers[integrator] = Stepper(integrator, self.steps)
+            stepper = self.steppers[integrator]
+            given = np.concatenate([self.p, self.memory if drift else [], self.widths if rounded else []])
+            try:
+                if self.stiff:
+                    self.y = stepper.implicit(first, last, self.y, given, self.negligible)
+                    return
+                for end in self._pieces(first, last):
+                    self.y, first = stepper.explicit(first, end, self.y, given), end
+            except StalledError as stalled:
+                first, self.y = stalled.day, stalled.y
+                self._escalate(stalled)
+
+    def _pieces(self, first: float, last: float) -> list[float]:
+        """Where steps must end: on the scheme's grid, or on each whole day."""
+        step = self.model.step
+        if last - first <= step + 1e-9 and abs(first / step - round(first / step)) < 1e-7:
+            return [last]
+        grid = every(np.floor(first / step + 1e-7) * step, last, step)[1:]
+        return [*grid[grid > first + INSTANT].tolist(), last]
+
+    def _escalate(self, stalled: StalledError) -> None:
+        if stalled.undefined or not self.steps:
+            raise self._undefined(stalled)
+        course = self._course()
+        gaps = over(self.equations.gaps, *course.on(course.starts), self.p)
+        sizes, recent = np.abs(np.nan_to_num(gaps)).max(axis=0), gaps[-200:]
+        # A gap that jitters about zero is a threshold along which the state slides: round it off slightly.
+        jitters = (np.diff(np.sign(np.diff(recent, axis=0)), axis=0) != 0).sum(axis=0) > 10
+        near = np.abs(recent[-20:]).max(axis=0) <= np.maximum(
+            1e-5 * sizes, 1e-7 * np.abs(self.y[: self.nx]).max()
+        )
+        sliding = jitters & near & (self.widths == 0)
+        if sliding.any():
+            self.widths[sliding] = np.maximum(1e-7 * sizes, 10 * np.abs(recent[-20:]).max(axis=0))[sliding]
+        elif self.stiff:
+            if self.negligible[0] != NEGLIGIBLE:
+                raise self._undefined(stalled)
+            # Rounding noise in a quantity that stays near zero can never meet a purely relative error.
+            largest = np.abs(np.nan_to_num(course.ends[:, 1])).max(axis=0)
+            self.negligible = 1e-13 * np.maximum(largest, 1e-3 * largest[: self.nx].max()) + 2 * NEGLIGIBLE
+        self.stiff = True
+
+    def _course(self) -> Course:
+        steps = np.array(self.steps)
+        first = self.decisions[0][0] if self.decisions else np.inf
+        ends = steps[:, 2:].reshape(len(steps), 4, -1)
+        return Course(steps[:, 0], steps[:, 1], ends, self.nx, self.p, self.equations.past, first)
+
+    def _undefined(self, stalled: StalledError) -> EpiplanError:
+        """Name the flow or state whose rate fails, at the moment reached or just after it."""
+        model, when = self.model, self.model.calendar.name(stalled.day)
+        rates = {("flows", name): model.names[name] for name in model.spec.flows}
+        rates |= {("states", name): None for name in model.spec.states}  # type: ignore[misc]
+        x, u = stalled.y[: self.nx], stalled.y[self.nx : self.nx + self.nu]
+        if not self.decisions:
+            u = Bound(self.equations.past)(stalled.day + INSTANT, x, self.p)
+        slope = np.nan_to_num(
+            Bound(model.function("rates", model.rates))(stalled.day + INSTANT, x, u, self.p)
+        )
+        for ahead in (0, 1e-9, 1e-6, 1e-3, 1e-1, model.step) if stalled.undefined else ():
+            with np.errstate(all="ignore"):
+                moment = (stalled.day + INSTANT + ahead, x + ahead * slope, u, self.p)
+            for (table, name), value in rates.items():
+                data = model.rates[model.states.slices[name]] if value is None else value.data
+                entries = Bound(model.function("rate", data))(*moment)
+                if not np.isfinite(entries).all():
+                    axes = model.states.axes[name] if value is None else value.axes
+                    index = int(np.isfinite(entries).argmin())
+                    what = "NaN (not a number)" if np.isnan(entries[index]) else "infinite"
+                    cause = (
+                        f"the rate of {model.groups.entry_names(name, axes)[index]} becomes {what} on {when}"
+                    )
+                    return InputError(cause, _NAN_REMEDY, model.scenario._place(table, name))
+        fastest = model.states.names[int(np.argmax(np.abs(slope) / (np.abs(x) + NEGLIGIBLE)))]
+        cause = f"the equations cannot be followed past {when}, where {fastest} changes without bound"
+        return InputError(cause, "Check the flows into and out of it.", model.scenario._place("flows"))
+
+
+_NAN_REMEDY = (
+    "Look for a division by zero, or a log, root or power of a negative number; max(x, 0) guards one."
+)

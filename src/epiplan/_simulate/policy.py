@@ -1,0 +1,57 @@
+"""One notion of policy: on each of its `days`, it answers "what now?".
+
+Until its first day the controls follow their `past`.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import TypeAlias, TypeVar
+
+import numpy as np
+
+from epiplan._errors import InputError
+from epiplan._model.switches import INSTANT
+from epiplan._model.system import Model
+from epiplan._types import Floats, Function
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """Levels fixed in advance. Each row holds until the next."""
+
+    days: Floats
+    levels: Floats
+
+    def at(self, days: Floats) -> Floats:
+        """The levels in force on each day, or the first row before it begins."""
+        return self.levels[np.maximum(np.searchsorted(self.days, days + 4 * INSTANT) - 1, 0)]
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    """Levels decided from the state.
+
+    Its memory m is the levels in force, followed by whatever else it keeps, which starts as `memory`.
+    `review(t, x, m, p)` returns the new m on each of its days. As a CasADi function it can be compiled;
+    as any other callable only the judge can run it. Between reviews the levels hold, unless
+    `drift(t, x, m, p)` gives their rate of change.
+    """
+
+    days: Floats
+    review: Function
+    memory: Floats = field(default_factory=lambda: np.zeros(0))
+    drift: Function | None = None
+
+
+Policy: TypeAlias = Schedule | Law
+AnyPolicy = TypeVar("AnyPolicy", Schedule, Law)
+
+
+def baseline(model: Model) -> Schedule:
+    return Schedule(np.array([model.plan_from]), model.controls.baseline[None])
+
+
+def delayed(policy: AnyPolicy, delay: float) -> AnyPolicy:
+    """The same policy, with each of its decisions coming later."""
+    if not 0 <= delay < np.inf:
+        raise InputError(f"the delay is {delay:g} days", "Give zero or more days.", "--delay")
+    return replace(policy, days=policy.days + delay)
