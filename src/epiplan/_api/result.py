@@ -75,6 +75,9 @@ class Result(ABC):
     def _write(self, folder: Path) -> list[str]:
         files = {"report.html": self._html(), "summary.json": json_text(self.summary), **self._files()}
         inputs = list(self._inputs)
+        if self.scenario is not None:
+            files.setdefault("scenario.toml", self.scenario.to_toml())
+            inputs += _sources(self.scenario)
         texts = {
             name: item if isinstance(item, str | bytes) else csv_text(item) for name, item in files.items()
         }
@@ -88,6 +91,13 @@ class Result(ABC):
 
     def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
         return {"text/plain": repr(self), "text/html": self._repr_html_()}
+
+
+def _sources(scenario: Any) -> list[Path]:
+    """The scenario's own file and the data beside it."""
+    folder, spec = scenario._source.folder or Path(), scenario._spec
+    data = [entry.file for entry in (*spec.parameters.values(), *spec.data.values()) if entry.file]
+    return [folder / name for name in (Path(scenario._source.name).name, *data)]
 
 
 def json_text(summary: Any) -> str:

@@ -28,6 +28,15 @@ SetOption = Annotated[
 OutOption = Annotated[Path | None, typer.Option("--out", metavar="DIR", help="The folder for the results.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print the summary as JSON, and nothing else.")]
 SeedOption = Annotated[int, typer.Option("--seed", metavar="N", min=0, help="The seed of any random draws.")]
+FitOption = Annotated[
+    Path | None, typer.Option("--fit", metavar="DIR", help="Use the fit saved here instead of fitting again.")
+]
+WorkersOption = Annotated[
+    int | None, typer.Option("--workers", metavar="N", help="Share the work among this many processes.")
+]
+SchedulerOption = Annotated[
+    str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Send the work to a Dask cluster.")
+]
 
 _Command = TypeVar("_Command", bound=Callable[..., None])
 _commands: dict[str, Callable[..., None]] = {}

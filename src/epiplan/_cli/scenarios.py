@@ -1,0 +1,40 @@
+"""`new`, `check` and `examples`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import epiplan
+from epiplan._cli import common
+
+
+@common.command
+def new(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The scenario file to make.")],
+    example: Annotated[
+        str, typer.Option("--example", "--from", metavar="NAME", help="The bundled example to copy.")
+    ] = "germany",
+) -> None:
+    """Start a scenario from an example. Nothing is overwritten."""
+    path = epiplan.new(file, example)
+    typer.echo(f"Wrote {path}. Edit it, then run: epiplan plan {path}")
+
+
+@common.command
+def check(
+    scenario: common.ScenarioArgument, changes: common.SetOption = None, as_json: common.JsonOption = False
+) -> None:
+    """Look for mistakes in a scenario and its data."""
+    common.deliver(lambda: epiplan.check(common.load(scenario, changes)), None, as_json)
+
+
+@common.command
+def examples(as_json: common.JsonOption = False) -> None:
+    """List the bundled scenarios."""
+    titles = epiplan.examples()
+    if as_json:
+        common.print_json({"format": 1, "examples": titles})
+        return
+    for name, title in titles.items():
+        typer.echo(f"{name:{max(map(len, titles))}}  {title}")
