@@ -1,0 +1,1 @@
+"""One study for each paper. They compute through the public API alone."""
