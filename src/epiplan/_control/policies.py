@@ -1,10 +1,28 @@
 """A scenario's named policies, ready for the judge or the batch kernel."""
 
-from epiplan._control.rules import rule
+from collections.abc import Callable
+from typing import NamedTuple
+
+from epiplan._control.account import Account, AccountableLaw
+from epiplan._control.tuning import check_rule, tuned_rule
 from epiplan._errors import InputError, suggest
 from epiplan._model.system import Model, model_of
 from epiplan._scenario.scenario import Scenario
-from epiplan._simulate.policy import Policy, baseline
+from epiplan._simulate.policy import Law, Policy, baseline
+from epiplan._simulate.run import Run
+
+
+class Kind(NamedTuple):
+    make: Callable[[Model, Scenario, str, int], Law]
+    """From the world, the assumed scenario, the policy's name and a seed."""
+    check: Callable[[Model, str], object]
+    """Raises for any mistake in the named policy, without tuning or solving anything."""
+
+
+_KINDS = {
+    "rule": Kind(tuned_rule, check_rule),
+    "alerts": Kind(tuned_rule, check_rule),
+}
 
 
 def policy_names(scenario: Scenario) -> list[str]:
@@ -12,7 +30,7 @@ def policy_names(scenario: Scenario) -> list[str]:
 
 
 def named_policy(name: str, world: Model, assumed: Scenario | None = None, seed: int = 0) -> Policy:
-    """The policy as it is made from the `assumed` scenario, to be run in a `world` that may differ from it."""
+    """The policy as it is made from the `assumed` scenario, to be run in a `world` that may differ."""
     assumed = assumed or world.scenario
     if name not in policy_names(assumed):
         raise InputError(
@@ -24,10 +42,14 @@ def named_policy(name: str, world: Model, assumed: Scenario | None = None, seed:
         from epiplan._control.optimal import optimal_schedule
 
         return optimal_schedule(assumed, seed)
-    return rule(world, assumed, name)
+    return _KINDS[assumed._spec.policies[name].kind].make(world, assumed, name, seed)
+
+
+def account(policy: Policy, run: Run) -> Account:
+    """What a policy has to say of the run that it has just made: tuned values, failed solves and so on."""
+    return policy.account(run) if isinstance(policy, AccountableLaw) else Account()
 
 
 def check_policies(model: Model) -> None:
-    """Raise for any mistake in the scenario's policies, without tuning or solving anything."""
-    for name in model.spec.policies:
-        rule(model, model.scenario, name)
+    for name, spec in model.spec.policies.items():
+        _KINDS[spec.kind].check(model, name)

@@ -34,12 +34,17 @@ class Law:
     `review(t, x, m, p)` returns the new m on each of its days. As a CasADi function it can be compiled;
     as any other callable only the judge can run it. Between reviews the levels hold, unless
     `drift(t, x, m, p)` gives their rate of change.
+
+    On each day of `looks` it takes notes and decides nothing: `look(t, x, m, p)` returns what it keeps.
+    A look comes before a review of the same day. Those dated before day 0 happen once, on day 0.
     """
 
     days: Floats
     review: Function
     memory: Floats = field(default_factory=lambda: np.zeros(0))
     drift: Function | None = None
+    looks: Floats = field(default_factory=lambda: np.zeros(0))
+    look: Function | None = None
 
 
 Policy: TypeAlias = Schedule | Law
@@ -54,4 +59,6 @@ def delayed(policy: AnyPolicy, delay: float) -> AnyPolicy:
     """The same policy, with each of its decisions coming later."""
     if not 0 <= delay < np.inf:
         raise InputError(f"the delay is {delay:g} days", "Give zero or more days.", "--delay")
+    if isinstance(policy, Law):
+        return replace(policy, days=policy.days + delay, looks=policy.looks + delay)
     return replace(policy, days=policy.days + delay)
