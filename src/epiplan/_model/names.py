@@ -133,9 +133,13 @@ class Names:
 
     def _flow(self, name: str) -> Value:
         flow = self.spec.flows[name]
-        ends = [end[1] for end in (self.end(flow.source), self.end(flow.target)) if end]
+        ends = []
+        for key, node in (("from", flow.source), ("to", flow.target)):
+            with placed(self.scenario, "flows", name, key):
+                ends += [end[1]] if (end := self.end(node)) else []
         axes = self.groups.union(*ends)
-        rate = self.scope.entry(flow.rate, axes if isinstance(flow.rate, tuple | dict) else None)
+        with placed(self.scenario, "flows", name, "rate"):
+            rate = self.scope.entry(flow.rate, axes if isinstance(flow.rate, tuple | dict) else None)
         if rate.needs & Needs.HORIZON:
             raise InputError(
                 "a rate cannot use a reducer such as integral()", "Keep a running total in [states]."

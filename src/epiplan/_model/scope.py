@@ -2,6 +2,7 @@
 
 import math
 import operator
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from datetime import date
@@ -49,6 +50,8 @@ class Scope:
         self.groups, self.start, self.lookup = groups, start, lookup
         self.switches = switches or Switches()
         self.special = special or {}
+        self.compares_instants = False
+        """Whether it has met the like of `t == 10`."""
         self._operations = 0
 
     def entry(self, entry: Entry, axes: Axes | None) -> Value:
@@ -67,11 +70,13 @@ class Scope:
             for label in set(labels) - entry.keys():
                 raise InputError(f"there is no value for '{label}'", f"Give one for each label of {group}.")
             entry = tuple(entry[label] for label in labels)
-        flat_matrix = len(axes) > 1 and axes[1].endswith("'") and all(isinstance(e, Number) for e in entry)
-        if len(entry) != len(labels) or flat_matrix:
+        matrix = len(axes) > 1 and axes[1].endswith("'")
+        rowless = matrix and not all(isinstance(item, tuple | dict) for item in entry)
+        if len(entry) != len(labels) or rowless:
             shape = " by ".join(map(str, self.groups.shape(axes)))
-            cause = f"the shape is wrong: a list has {len(entry)} entries where {shape} are needed"
-            raise InputError(cause, f"Give one {'row' if axes[1:] else 'value'} for each label of {group}.")
+            found = "a row is a single value" if rowless else f"a list has {len(entry)} entries"
+            remedy = f"Give one {'list' if axes[1:] else 'value'} for each label of {group}."
+            raise InputError(f"the shape is wrong: {found} where {shape} are needed", remedy)
         if len(axes) == 1 and all(isinstance(item, Number) for item in entry):
             return Value(ca.SX(ca.DM([item.value for item in entry if isinstance(item, Number)])), axes)
         parts = [self.entry(item, axes[1:]) for item in entry]
@@ -86,9 +91,12 @@ class Scope:
             case Pick(value, labels):
                 return self.groups.pick(self.evaluate(value), labels)
             case Chain(operands, operators):
+                self.compares_instants |= "==" in operators and any(map(_is_clock, operands))
                 return self._chain([self.evaluate(operand) for operand in operands], operators)
             case Call():
                 return self._call(node)
+        if re.fullmatch(r"\d{4}-\d\d-\d\d", node.text):
+            return self._day(Call("day", (node,)))
         raise InputError(f'"{node.text}" is text, not a number', 'Only day("2021-12-21") takes text.')
 
     def truth(self, value: Value) -> Value:
@@ -155,7 +163,11 @@ class Scope:
         first, needs = values[0], _needs(*values)
         match name:
             case "^":
-                return self._apply(operator.pow, *values)
+                power = values[1].data
+                whole = power.is_constant() and not (ca.DM(power).full() % 1).any()
+                return self._apply(operator.pow, first if whole else _rooted(first), values[1])
+            case "sqrt":
+                first = _rooted(first)
             case "not":
                 return self._apply(lambda x: 1 - x, self.truth(first), boolean=True)
             case "abs":
@@ -171,6 +183,8 @@ class Scope:
                     *values[1:],
                     boolean=values[1].boolean and values[2].boolean,
                 )
+            case "exp" if needs == Needs.TIME:
+                self.switches.note_turns(first.data)
         return self._apply(_SMOOTH[name], first)
 
     def _sum(self, call: Call) -> Value:
@@ -208,6 +222,17 @@ def expect(call: Call, count: int) -> None:
     if len(call.arguments) != count:
         cause = f"{call.function}() takes {count} argument{'s' * (count > 1)}, not {len(call.arguments)}"
         raise InputError(cause, "Check its commas and brackets.")
+
+
+def _rooted(base: Value) -> Value:
+    """Rounding may leave an empty compartment a hair below zero, where it has no root."""
+    if not base.needs & Needs.STATE:
+        return base
+    return replace(base, data=ca.if_else((base.data < 0) * (base.data > -1e-10), 0, base.data))
+
+
+def _is_clock(node: Node) -> bool:
+    return (node.arguments[0] if isinstance(node, Call) and node.function == "mod" else node) == Name("t")
 
 
 def _needs(*values: Value) -> Needs:

@@ -60,9 +60,16 @@ class Switches:
             self.sides.append(whole)
         return whole
 
+    def note_turns(self, value: Symbolic) -> None:
+        """Stop where a function of time turns, since a narrow pulse around that moment could be stepped over."""
+        for t in (symbol for symbol in ca.symvar(value) if symbol.name() == "t"):
+            if ca.depends_on(slope := ca.jacobian(value, t), t):
+                self.sides.append(slope > 0)
+
     def _note(self, gap: Symbolic, needs: Needs) -> Symbolic | None:
         if needs == Needs.TIME:
             self.sides.append(gap > 0)
+            self.note_turns(gap)
         if not needs & Needs.RUN:
             return None
         self.gaps.append(gap)

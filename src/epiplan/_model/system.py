@@ -25,6 +25,8 @@ from epiplan._types import Floats, Function, Symbolic
 MAX_STATES = 20_000
 MAX_DAYS = 40_000
 MAX_STEPS = 2_000_000
+MAX_VALUES = 20_000_000
+"""States and controls, times the steps of a run."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,8 @@ class Calendar:
 
     def name(self, day: float) -> str:
         """As in "day 44 (2020-04-14)"."""
-        return f"day {round(day, 2):g}" + (f" ({self.date(day)})" if self.start else "")
+        day = round(day, 2)
+        return f"day {day:g}" + (f" ({self.date(day)})" if self.start else "")
 
 
 class Model:
@@ -66,20 +69,24 @@ class Model:
         self._read_goals()
         self.gaps, self.widths = column(self.scope.switches.gaps), column(self.scope.switches.widths)
         self._check_data()
+        if self.scope.compares_instants:
+            self.warnings.append(
+                "A condition such as t == 10 holds for an instant only, so it has no effect outside a rule. "
+                "For the whole of that day, write 10 <= t < 11."
+            )
 
     def _declare(self, free: Sequence[str], rounded: bool) -> None:
         given = {"t": Value(self.t, (), Needs.TIME)}
         declared = Names(self.scenario, self.groups, given)
         axes = {name: declared.axes(name) or () for name in (*self.spec.compartments, *self.spec.states)}
-        with placed(self.scenario, "compartments"):
-            if (size := sum(map(self.groups.size, axes.values()))) > MAX_STATES:
-                raise InputError(
-                    f"the model has {size:,} states; {MAX_STATES:,} are allowed", "Use fewer groups."
-                )
+        decided = {name: declared.axes(name) or () for name in self.spec.controls}
+        for table, kind, own in (("compartments", "states", axes), ("controls", "controls", decided)):
+            with placed(self.scenario, table):
+                if (size := sum(map(self.groups.size, own.values()))) > MAX_STATES:
+                    cause = f"the model has {size:,} {kind}; {MAX_STATES:,} are allowed"
+                    raise InputError(cause, "Use fewer groups.")
         self.states = Layout(self.groups, axes, Needs.STATE)
-        self._decisions = Layout(
-            self.groups, {n: declared.axes(n) or () for n in self.spec.controls}, Needs.CONTROL
-        )
+        self._decisions = Layout(self.groups, decided, Needs.CONTROL)
         given |= self.states.values | self._decisions.values
         declared = Names(self.scenario, self.groups, given)
         for name in free:
@@ -121,6 +128,9 @@ class Model:
                 f"Choose a day from 0 to before {self.days:g}.",
             )
             raise InputError(cause, remedy, self.scenario._place("time", "plan_from"))
+        if (size := self.x.numel() + self.u.numel()) * self.days > MAX_VALUES:
+            cause = f"{size:,} states and controls over {self.days:g} days exceed {MAX_VALUES:,} values"
+            raise InputError(cause, "Use fewer groups or days.", self.scenario._place("time", "days"))
         self.period(time.step, "time", "step")
 
     def _read_parameters(self) -> None:
@@ -229,9 +239,9 @@ class Model:
     def period(self, entry: Entry, *path: object) -> float:
         """An entry that gives the days between steps, decisions or reviews."""
         days = float(self.constant(entry, (), *path)[0])
-        if days < self.days / MAX_STEPS:
-            cause = f"every {days:g} days is too often"
-            raise InputError(cause, f"Use at least {self.days / MAX_STEPS:.2g}.", self.scenario._place(*path))
+        if days < (least := self.days / min(MAX_STEPS, MAX_VALUES / (self.x.numel() + self.u.numel()))):
+            cause = f"every {days:g} days is too often" if days > 0 else f"{days:g} is no length of time"
+            raise InputError(cause, f"Use at least {1.05 * least:.2g} days.", self.scenario._place(*path))
         return days
 
     def numbers(self, value: Value) -> Floats:

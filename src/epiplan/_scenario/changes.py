@@ -23,6 +23,10 @@ def plain(value: Any, depth: int = 0) -> Any:
         return [plain(item, depth + 1) for item in value]
     if isinstance(value, os.PathLike):
         return os.fspath(value)
+    if hasattr(value, "iloc"):  # pandas: labels are kept, since their order may not be the groups'
+        rows = [value.iloc[i] for i in range(len(value))]
+        unlabelled = list(value.index) == list(range(len(value)))
+        return plain(rows if unlabelled else dict(zip(value.index, rows, strict=True)), depth + 1)
     return plain(value.tolist(), depth + 1) if hasattr(value, "tolist") else value
 
 
@@ -70,6 +74,8 @@ def _set_parameter(document: dict[str, Any], key: str, value: Any) -> None:
             table for table, entries in document.items() if isinstance(entries, dict) and name in entries
         ]
         remedy = f"Name it by its path, {elsewhere[0]}.{name}." if elsewhere else suggest(name, parameters)
+        if "controls" in elsewhere:
+            remedy = f"To hold that control at one level, set controls.{name}.fixed."
         raise InputError(f"there is no parameter '{name}'", remedy)
     entry = parameters[name]
     if labels:

@@ -14,6 +14,10 @@ from epiplan._scenario.source import Source
 
 MAX_BYTES = 5_000_000
 EXAMPLES = Path(__file__).parents[1] / "scenarios"
+# Strings and comments are matched only to be passed over.
+_PIECE = re.compile(
+    r"""(?s:"{3}.*?"{3}|'{3}.*?'{3})|"(?:\\.|[^"\\\n])*+"|'[^'\n]*+'|\#.*|(?P<key>[\w-]++)(?=\s*[=.\]])|\w+"""
+)
 
 ScenarioLike: TypeAlias = Scenario | str | os.PathLike[str] | Mapping[str, Any]
 
@@ -37,7 +41,7 @@ def read(scenario: ScenarioLike) -> Scenario:
             cause = "this is a folder" if path.is_dir() else "there is no such file or bundled example"
             raise InputError(cause, suggest(name, [*nearby, *bundled()]), name)
         path = bundled()[name]
-    text = re.sub(r"\r\n?", "\n", read_text(path, MAX_BYTES))
+    text = _keys_quoted(re.sub(r"\r\n?", "\n", read_text(path, MAX_BYTES)))
     return Scenario(_parsed(text, name), Source(name, text, path.resolve().parent))
 
 
@@ -54,11 +58,21 @@ def sources(scenario: ScenarioLike) -> list[tuple[str, str | None]]:
     return list(found.items())
 
 
+def _keys_quoted(text: str) -> str:
+    """TOML wants quotes around a key such as β. People leave them out."""
+    if text.isascii():
+        return text
+    return _PIECE.sub(lambda m: f'"{m["key"]}"' if m["key"] and not m["key"].isascii() else m[0], text)
+
+
 def _parsed(text: str, name: str) -> dict[str, Any]:
+    too_deep = InputError("the file is nested too deeply", "Nest one list for each group.", name)
+    if re.search(r"(?:\.[\w-]++){100}", text):  # the parser would take minutes over such a key
+        raise too_deep
     try:
         return tomllib.loads(text)
     except RecursionError:
-        raise InputError("brackets are nested too deeply", "Nest one list for each group.", name) from None
+        raise too_deep from None
     except ValueError as error:
         cause, _, where = str(error).partition(" (at ")
         lines = text.rstrip().split("\n")
@@ -69,8 +83,10 @@ def _parsed(text: str, name: str) -> dict[str, Any]:
         )
         if "overwrite" in cause or "twice" in cause:
             remedy = "Give each name and each table once."
-        elif not line.partition("=")[0].isascii():
-            remedy = 'Put a name that is not plain ASCII in quotes, as in "β" = 0.3.'
+        elif re.search(r"=\s*\d+,\d", line):
+            remedy = "Write numbers with a decimal point and no commas: 0.25, 1_500_000."
+        elif "\\" in line:
+            remedy = "Write a path with / in place of \\."
         raise InputError(
             f"this is not valid TOML ({cause}): {line[:80]}", remedy, f"{name}, line {number}"
         ) from None

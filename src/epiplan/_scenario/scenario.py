@@ -79,6 +79,12 @@ class Scenario:
         return f"<Scenario {self.name}: {self.title}>"
 
     def _place(self, *path: object) -> str:
+        """The file and line of an entry, or the change that replaced what the line says."""
+        for key in sorted(self._changed):
+            changed = key.split("[")[0].split(".")
+            changed = ["parameters", *changed] if len(changed) == 1 else changed
+            if changed == list(path[: len(changed)]):
+                return f"{self._source.name}, setting {key}"
         return self._source.place(*path)
 
     def _locate(self, table: str, name: str) -> Path:

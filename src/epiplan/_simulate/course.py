@@ -10,6 +10,7 @@ from epiplan._types import Floats, Function, Ints
 
 _SHARES = np.linspace(0, 1, 5)
 _ZOOM = np.linspace(0, 1, 17)
+_CELLS = 2_000_000  # numbers worked on at once, which bounds the memory of a large model
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,11 +48,11 @@ class Course:
         """A function of (t, x, u, p), with a row for each day."""
         return over(quantities, *self.on(days), self.parameters)
 
-    def scan(self, quantities: Function, first: float) -> tuple[Ints, Floats]:
-        """The steps from a day on, and the quantities at five points of each: (step, point, quantity)."""
+    def scan(self, quantities: Function, first: float, shares: Floats = _SHARES) -> tuple[Ints, Floats]:
+        """The steps from a day on, and the quantities at some points of each: (step, point, quantity)."""
         steps = np.flatnonzero(self.starts > first - INSTANT)
-        values = self._at(quantities, np.repeat(steps, len(_SHARES)), np.tile(_SHARES, len(steps)))
-        return steps, values.reshape(len(steps), len(_SHARES), -1)
+        values = self._at(quantities, np.repeat(steps, len(shares)), np.tile(shares, len(steps)))
+        return steps, values.reshape(len(steps), len(shares), -1)
 
     def peaks(self, quantities: Function, first: float) -> tuple[Floats, Floats, Ints, Floats]:
         """Each quantity's greatest value, its day, and the step and share at which it lies."""
@@ -81,7 +82,7 @@ class Course:
 
     def crossings(self, conditions: Function, first: float, latest: bool) -> Floats:
         """The first day on which each condition holds, or the last. Not-a-number if it never does."""
-        steps, values = self.scan(conditions, first)
+        steps, values = self.scan(conditions, first, _ZOOM)
         holds = values.any(axis=1)
         best = steps[len(steps) - 1 - holds[::-1].argmax(axis=0) if latest else holds.argmax(axis=0)]
         origin, width = np.full(len(best), float(latest)), -1.0 if latest else 1.0
@@ -94,9 +95,16 @@ class Course:
         return np.where(holds.any(axis=0), (self.starts[best] + share * self.lengths[best]).round(6), np.nan)
 
     def _at(self, quantities: Function, steps: Ints, shares: Floats) -> Floats:
-        return over(quantities, *self.moments(steps, shares), self.parameters)
+        count = max(1, _CELLS // self.ends.shape[2])
+        parts = (slice(i, i + count) for i in range(0, len(steps), count))
+        return np.concatenate(
+            [over(quantities, *self.moments(steps[part], shares[part]), self.parameters) for part in parts]
+        )
 
     def _own(self, quantities: Function, steps: Ints, shares: Floats, which: Ints) -> Floats:
         """For each row of shares, one quantity within one step."""
+        if len(steps) > 1 and shares.size * quantities.nnz_out(0) > _CELLS:
+            halves = zip(*(np.array_split(rows, 2) for rows in (steps, shares, which)), strict=True)
+            return np.concatenate([self._own(quantities, *half) for half in halves])
         values = self._at(quantities, np.repeat(steps, shares.shape[1]), shares.ravel())
         return values.reshape(*shares.shape, -1)[np.arange(len(steps)), :, which]

@@ -16,7 +16,7 @@ import numpy as np
 from epiplan._model.calls import Bound, function
 from epiplan._model.switches import INSTANT
 from epiplan._simulate.schemes import advance_fully
-from epiplan._types import Floats, Function, Symbolic
+from epiplan._types import Flags, Floats, Function, Symbolic
 
 RELATIVE_ERROR = 1e-9
 NEGLIGIBLE = 1e-40
@@ -35,6 +35,12 @@ class StalledError(Exception):
     day: float
     y: Floats
     undefined: bool
+
+
+def poles(rates: Bound, day: float, *others: Floats) -> Flags:
+    """Which rates run off to infinity here, as 1 / (t - day) does. Short steps would slip past the moment."""
+    here, before, after = (np.abs(rates(day + shift, *others)) for shift in (0, -1e-5, 1e-5))
+    return here / 100 > np.fmax(before, after) + 1e-3 * NEGLIGIBLE
 
 
 class Integrator:
@@ -60,6 +66,9 @@ class Integrator:
         finite: Symbolic = (
             ca.sum1(ca.fabs(ca.vertcat(end[: self.essential], last[: self.essential]))) < np.inf
         )
+        # An integral may become undefined, but only once the shortest step shows that it really is.
+        spoilt = (ca.fabs(y) < np.inf) * (1 - (ca.fabs(end) < np.inf))
+        worst = ca.fmax(ca.fmin(worst, 1e9), 1e9 * ca.mmax(spoilt))
         record = ca.vertcat(span, y, end, first, last)
         return ca.Function("step", [span, y, given], [ca.densify(record), ca.if_else(finite, worst, np.inf)])
 
@@ -74,7 +83,7 @@ class Stepper:
 
     def __init__(self, integrator: Integrator, steps: list[Step]) -> None:
         self.integrator, self.steps = integrator, steps
-        self._step = Bound(integrator.step)
+        self._step, self._rates = Bound(integrator.step), Bound(integrator.rates)
         self._length = 1.0
         self._credit = 3000.0
 
@@ -93,6 +102,8 @@ class Stepper:
             error = errors.item()
             self._credit -= 1
             hopeless = error == np.inf and (fixed or length <= SHORTEST_STEP)
+            if length < 10 * INSTANT and not final:
+                hopeless |= poles(self._rates, day + INSTANT, state, given)[: self.integrator.essential].any()
             if hopeless or self._credit < 0:
                 raise StalledError(day, state.copy(), hopeless)
             # Only a jump, or a start from exactly zero, needs the shortest step; either is safely passed.
@@ -108,15 +119,28 @@ class Stepper:
     def implicit(self, first: float, last: float, y: Floats, given: Floats, negligible: Floats) -> Floats:
         from scipy.integrate import LSODA
 
-        rates, jacobian = Bound(self.integrator.rates), Bound(self.integrator.jacobian)
+        jacobian, essential = Bound(self.integrator.jacobian), self.integrator.essential
+        # An undefined integral would spoil the solver's linear algebra, so it stands still meanwhile.
+        spoilt = ~np.isfinite(y)
+        y = np.where(spoilt, 0, y)
 
         def within(day: float) -> float:
             return min(max(day, first + INSTANT), last - INSTANT)
 
+        def rates(day: float, y: Floats) -> Floats:
+            slopes = self._rates(within(day), y, given)
+            spoilt[essential:] |= ~(np.abs(slopes[essential:]) < 1e300)
+            slopes[spoilt] = 0
+            return slopes
+
+        def derivatives(day: float, y: Floats) -> Floats:
+            matrix = jacobian(within(day), y, given).reshape(len(y), -1)
+            return np.where(np.isfinite(matrix) & ~spoilt[:, None], matrix, 0)
+
         with _LSODA, warnings.catch_warnings():
             warnings.simplefilter("ignore")
             solver = LSODA(
-                lambda day, y: rates(within(day), y, given),
+                rates,
                 first,
                 y,
                 last,
@@ -124,16 +148,16 @@ class Stepper:
                 max_step=1.0,
                 rtol=RELATIVE_ERROR / 10,
                 atol=negligible,
-                jac=lambda day, y: np.nan_to_num(jacobian(within(day), y, given).reshape(len(y), -1)),
+                jac=derivatives,
             )
             credit = 10_000.0
             while solver.status == "running":
                 day = solver.t
                 solver.step()
                 credit = min(credit + 3000 * (solver.t - day) - 1, 10_000)
-                undefined = not np.isfinite(solver.y[: self.integrator.essential]).all()
+                undefined = not np.isfinite(solver.y[:essential]).all()
                 if undefined or solver.status == "failed" or credit < 0:
-                    raise StalledError(day, y, undefined)
+                    raise StalledError(day, np.where(spoilt, np.nan, y), undefined)
                 if (length := solver.t - day) > 0:
                     # A stiff model's rates magnify rounding, so the slopes come from the solver's own curve.
                     b, c = solver.dense_output()([day + length / 3, day + 2 * length / 3]).T
@@ -141,4 +165,4 @@ class Stepper:
                     slopes = np.array([-11 * a + 18 * b - 9 * c + 2 * d, 11 * d - 18 * c + 9 * b - 2 * a])
                     self.steps.append(np.concatenate([[day, length], a, d, *slopes / (2 * length)]))
                 y = solver.y.copy()
-        return y
+        return np.where(spoilt, np.nan, y)

@@ -5,12 +5,13 @@ from functools import cached_property, lru_cache
 import casadi as ca
 import numpy as np
 
-from epiplan._errors import EpiplanError, InputError
+from epiplan._errors import InputError
 from epiplan._model.calls import Bound, function, over
 from epiplan._model.switches import INSTANT, distinct, every
 from epiplan._model.system import Model, model_of
 from epiplan._model.values import column
 from epiplan._simulate.course import Course
+from epiplan._simulate.failure import NAN_REMEDY, explained
 from epiplan._simulate.integrator import NEGLIGIBLE, Integrator, StalledError, Step, Stepper
 from epiplan._simulate.policy import Law, Policy, Schedule
 from epiplan._simulate.run import Run, Scorer
@@ -78,6 +79,7 @@ class _Running:
         self.memory = policy.memory if isinstance(policy, Law) else np.zeros(0)
         if isinstance(policy, Law):
             self.review = Bound(policy.review) if isinstance(policy.review, ca.Function) else policy.review
+            self.look = None if policy.look is None else Bound(policy.look)
         self.steps: list[Step] = []
         self.steppers: dict[Integrator, Stepper] = {}
         self.decisions: list[tuple[float, Floats]] = []
@@ -87,12 +89,16 @@ class _Running:
 
     def until(self, end: float) -> Run:
         model, days = self.model, self.policy.days
-        marks = distinct(np.concatenate([[0, model.plan_from], self.switches, days, self._looks()]))
+        looks = self.policy.looks if isinstance(self.policy, Law) else np.zeros(0)
+        marks = distinct(np.concatenate([[0, model.plan_from], self.switches, days, looks, self._looks()]))
         marks = np.append(marks[(marks >= 0) & (marks < end - 4 * INSTANT)], end)
         due = np.searchsorted(days, marks[:-1] + 5 * INSTANT).tolist()
-        for first, last, before, count in zip(
-            marks.tolist(), marks[1:].tolist(), [0, *due], due, strict=False
+        looking = np.diff(np.searchsorted(looks, marks[:-1] + 5 * INSTANT), prepend=0).tolist()
+        for first, last, before, count, look in zip(
+            marks.tolist(), marks[1:].tolist(), [0, *due], due, looking, strict=False
         ):
+            if look and self.look:
+                self.memory = self.look(first, self.y[: self.nx], self._recalled(first), self.p)
             if count > before:
                 self._decide(first, count - 1)
             self._cross(first, last)
@@ -105,19 +111,24 @@ class _Running:
     def _looks(self) -> Floats:
         return np.array([item.day for item in self.model.reducers.items if item.kind == "at"])
 
+    def _recalled(self, day: float) -> Floats:
+        """A law's memory: the levels in force, then what it keeps."""
+        levels = self.y[self.nx : self.nx + self.nu]
+        if not self.decisions:
+            levels = Bound(self.equations.past)(day - INSTANT, self.y[: self.nx], self.p)
+        return np.concatenate([levels, self.memory])
+
     def _decide(self, day: float, index: int) -> None:
         x, levels = self.y[: self.nx], self.y[self.nx : self.nx + self.nu]
         if isinstance(self.policy, Schedule):
             levels[:] = self.policy.levels[index]
         else:
-            if not self.decisions:
-                levels[:] = Bound(self.equations.past)(day - INSTANT, x, self.p)
-            memory = np.ravel(self.review(day, x.copy(), np.concatenate([levels, self.memory]), self.p))
+            memory = np.ravel(self.review(day, x.copy(), self._recalled(day), self.p))
             levels[:], self.memory = memory[: self.nu], memory[self.nu :]
             if not np.isfinite(levels).all():
                 name = self.model.controls.names[int(np.isfinite(levels).argmin())]
                 cause = f"the policy sets {name} to NaN (not a number) on {self.model.calendar.name(day)}"
-                raise InputError(cause, _NAN_REMEDY, self.model.scenario._place("policies"))
+                raise InputError(cause, NAN_REMEDY, self.model.scenario._place("policies"))
         self.decisions.append((day, levels.copy()))
 
     def _cross(self, first: float, last: float) -> None:
@@ -177,36 +188,8 @@ class _Running:
         ends = steps[:, 2:].reshape(len(steps), 4, -1)
         return Course(steps[:, 0], steps[:, 1], ends, self.nx, self.p, self.equations.past, first)
 
-    def _undefined(self, stalled: StalledError) -> EpiplanError:
-        """Name the flow or state whose rate fails, at the moment reached or just after it."""
-        model, when = self.model, self.model.calendar.name(stalled.day)
-        rates = {("flows", name): model.names[name] for name in model.spec.flows}
-        rates |= {("states", name): None for name in model.spec.states}  # type: ignore[misc]
+    def _undefined(self, stalled: StalledError) -> InputError:
         x, u = stalled.y[: self.nx], stalled.y[self.nx : self.nx + self.nu]
         if not self.decisions:
             u = Bound(self.equations.past)(stalled.day + INSTANT, x, self.p)
-        slope = np.nan_to_num(
-            Bound(model.function("rates", model.rates))(stalled.day + INSTANT, x, u, self.p)
-        )
-        for ahead in (0, 1e-9, 1e-6, 1e-3, 1e-1, model.step) if stalled.undefined else ():
-            with np.errstate(all="ignore"):
-                moment = (stalled.day + INSTANT + ahead, x + ahead * slope, u, self.p)
-            for (table, name), value in rates.items():
-                data = model.rates[model.states.slices[name]] if value is None else value.data
-                entries = Bound(model.function("rate", data))(*moment)
-                if not np.isfinite(entries).all():
-                    axes = model.states.axes[name] if value is None else value.axes
-                    index = int(np.isfinite(entries).argmin())
-                    what = "NaN (not a number)" if np.isnan(entries[index]) else "infinite"
-                    cause = (
-                        f"the rate of {model.groups.entry_names(name, axes)[index]} becomes {what} on {when}"
-                    )
-                    return InputError(cause, _NAN_REMEDY, model.scenario._place(table, name))
-        fastest = model.states.names[int(np.argmax(np.abs(slope) / (np.abs(x) + NEGLIGIBLE)))]
-        cause = f"the equations cannot be followed past {when}, where {fastest} changes without bound"
-        return InputError(cause, "Check the flows into and out of it.", model.scenario._place("flows"))
-
-
-_NAN_REMEDY = (
-    "Look for a division by zero, or a log, root or power of a negative number; max(x, 0) guards one."
-)
+        return explained(self.model, stalled.day, x, u, self.p, stalled.undefined)

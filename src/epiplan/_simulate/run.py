@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import casadi as ca
 import numpy as np
 
 from epiplan._errors import InputError
@@ -47,11 +48,14 @@ class Scorer:
                 self.followed[kind] = positions, model.function(kind, reducers.of(positions))
         figures = [value.data for value in (*model.costs.values(), *model.outcomes.values())]
         self.figures = function("figures", [model.r, model.p], model.cost, *figures)
-        self.sides = {}
+        self.sides, self.peaked = {}, {}
         for name, limit in model.limits.items():
             sides = column([limit.value, limit.bound, limit.gap])
             inputs = [model.t, model.x, model.u, model.p] if limit.peaks else [model.r, model.p]
             self.sides[name] = function("sides", inputs, sides)
+            # In "peak(icu - beds) <= 0" the beds set the scale, so the worst share may not lie at the peak.
+            if limit.peaks and ca.depends_on(limit.scale, model.t) and limit.bound.is_constant():
+                self.peaked[name] = model.function("value", limit.sign * limit.value)
 
 
 class Run:
@@ -69,7 +73,13 @@ class Run:
         """The value of each of the model's reducers."""
         model, course = self.model, self.course
         values = np.zeros(model.r.numel())
-        values[model.reducers.where("integral")] = self._integrals
+        integrals = model.reducers.where("integral")
+        values[integrals] = self._integrals
+        if len(spoilt := integrals[~np.isfinite(self._integrals)]):  # overflow is infinite, not undefined
+            terms = course.scan(model.function("terms", model.reducers.of(spoilt)), model.plan_from)[1]
+            with np.errstate(all="ignore"):
+                totals = terms.sum(axis=(0, 1))
+                values[spoilt] = np.where(np.abs(totals) > 1e290, totals * np.inf, np.nan)
         for kind, (positions, quantities) in self._scorer.followed.items():
             if kind == "at":
                 days, rows = np.unique([model.reducers.items[i].day for i in positions], return_inverse=True)
@@ -112,6 +122,9 @@ class Run:
                 entries = over(sides, days, x, u, self.parameters).reshape(size, 3, size).diagonal(0, 0, 2)
             else:
                 days, entries = np.full(size, np.nan), Bound(sides)(reduced, self.parameters).reshape(3, size)
+            if name in self._scorer.peaked:
+                tops, days, *_ = self.course.peaks(self._scorer.peaked[name], self.model.plan_from)
+                entries = np.array([limit.sign * tops, entries[1], entries[2]])
             self._require_number(entries, "limits", name)
             checks[name] = LimitCheck(limit.axes, entries[0], entries[1], entries[2], days.round(6))
         return checks
