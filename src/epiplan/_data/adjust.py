@@ -1,4 +1,4 @@
-"""What may be done to a series on the way in: differences, a range of dates, backlogs, smoothing."""
+"""What may be done to a series on the way in: differences, backlogs, smoothing, a range of dates."""
 
 from dataclasses import replace
 from datetime import date
@@ -15,16 +15,18 @@ def adjust(series: Series, options: ReadOptions) -> Series:
     """Apply the options, in the order of this module's title."""
     if options.cumulative:
         series = _differences(series)
-    series = _between(series, options.since, options.until)
     for day in sorted(options.backlog):
-        series = _spread_backlog(series, day, options.cumulative)
+        series = _spread_backlog(series, day, options)
+    if options.smooth > 1:
+        series = _smooth(series, options.smooth)
+    series = _between(series, options.since, options.until)
     if len(falls := np.flatnonzero(series.value < 0)):
         worst = falls[series.value[falls].argmin()]
         series = series.noting(
             f"Kept {count(len(falls), 'negative value')}, presumably corrections; "
             f"the largest is {series.value[worst]:g} on {series.label(series.end[worst])}."
         )
-    return _smooth(series, options.smooth) if options.smooth > 1 else series
+    return series
 
 
 def _differences(series: Series) -> Series:
@@ -49,17 +51,18 @@ def _differences(series: Series) -> Series:
     # The first total holds all that came before, unless it is small enough for the count to begin there.
     opening, day = series.value[known[0]], series.label(series.end[known[0]])
     if opening <= max(2 * steps[:7].max(initial=0), 1):
-        value[known[0]] = opening
         notes += [f"Took the first total, {opening:g}, as new on {day}."] * bool(opening)
+        value[known[0]], opening = opening, 0.0
     else:
         notes.append(
             f"The first total, {opening:g} on {day}, includes earlier times: what was new then is unknown."
         )
     start = np.insert(totals.end[:-1] + 1, 0, totals.start[0])
-    return replace(totals, start=start, value=value).noting(*notes)
+    return replace(totals, start=start, value=value, earlier=opening).noting(*notes)
 
 
 def _between(series: Series, since: date | int | None, until: date | int | None) -> Series:
+    """The periods that lie wholly in a range of days."""
     keep = np.ones(len(series), dtype=bool)
     if since is not None:
         keep &= series.start >= _day(series, since)
@@ -71,7 +74,7 @@ def _between(series: Series, since: date | int | None, until: date | int | None)
             f"to {series.label(series.end[-1])}",
             "Change --since or --until.",
         )
-    return series.take(keep)
+    return series.part(slice(keep.argmax(), keep.argmax() + keep.sum()))
 
 
 def _day(series: Series, day: date | int) -> np.datetime64:
@@ -81,11 +84,12 @@ def _day(series: Series, day: date | int) -> np.datetime64:
     return np.datetime64(day, "D")
 
 
-def _spread_backlog(series: Series, day: date | int, cumulative: bool) -> Series:
+def _spread_backlog(series: Series, day: date | int, options: ReadOptions) -> Series:
     """Share one period's figure among the earlier ones, in proportion to theirs (McQuade et al. 2021)."""
     at = int(np.searchsorted(series.end, _day(series, day)))
     # The first running total is the base from which the others grow, and stays as it is.
-    earlier = slice(int(cumulative), at)
+    first = 0 if options.since is None else np.searchsorted(series.start, _day(series, options.since))
+    earlier = slice(int(first) + options.cumulative, at)
     if at == len(series) or np.isnan(series.value[at]) or not np.nansum(series.value[earlier]) > 0:
         raise InputError(
             f"A backlog on {day} cannot be spread: it needs a value on that date, and counts before it",

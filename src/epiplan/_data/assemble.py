@@ -17,41 +17,24 @@ MAX_DAYS = 100_000
 
 def assemble(reports: Reports) -> Series:
     """Put the figures in order, add up those that belong together, and apply the table's options."""
-    table, times = reports.table, reports.times
+    table, times, options = reports.table, reports.times, reports.table.options
     days, examples, at = np.unique(times.first.astype(np.int64), return_index=True, return_inverse=True)
     last = times.last[examples].astype(np.int64)
     overlapping = (times.last != last[at]) | np.append(last[:-1] >= days[1:], False)[at]
     if overlapping.any():
         raise InputError(
             "The period of this row overlaps that of another",
-            f"Keep one kind of period with --where, or name one column with {setting('date_column', 'NAME')}.",
+            f"Keep one kind of period with --where, or give {setting('date_column', 'NAME')}.",
             table.place(reports.row[overlapping.argmax()]),
         )
     values = _add_up(reports, at, len(days))
     if (last > days).any():
         periods = Periods(days, last)
     else:
-        periods = _implied_periods(days, reports.all_days, table.options, times.dated, reports.marks)
-    return _series(periods, values, table.options, times.dated, table.notes)
-
-
-def from_days(days: Ints, values: Floats, options: ReadOptions, dated: bool) -> Series:
-    """A series from values that are in memory, each with one of the sorted, distinct `days`."""
-    return _series(_implied_periods(days, days, options, dated), values, options, dated, [])
-
-
-def from_periods(first: Ints, last: Ints, values: Floats, options: ReadOptions, dated: bool) -> Series:
-    """A series from values that are in memory, each with its period."""
-    return _series(Periods(first, last), values, options, dated, [])
-
-
-def _implied_periods(
-    days: Ints, all_days: Ints, options: ReadOptions, dated: bool, said: str | None = None
-) -> Periods:
-    # A running total is the state of things on its date, so that date ends its period.
-    return periods_of(
-        days, all_days, options.date_marks or said or ("end" if options.cumulative else None), dated
-    )
+        # A running total is the state of things on its date, so that date ends its period.
+        marks = options.date_marks or reports.marks or ("end" if options.cumulative else None)
+        periods = periods_of(days, reports.all_days, marks, times.dated)
+    return _series(periods, values, options, times.dated, table.notes)
 
 
 def _series(periods: Periods, values: Floats, options: ReadOptions, dated: bool, notes: list[str]) -> Series:
@@ -101,8 +84,8 @@ def _add_up(reports: Reports, at: Ints, periods: int) -> Floats:
     elif lacking.any() and options.missing != "zero" and not options.sum_rows:
         total[lacking.any(axis=0)] = np.nan
         table.note(
-            f"Took the sum as unknown on {count(int(lacking.any(axis=0).sum()), 'date')} for which a part has no "
-            "row; --missing zero says that nothing happened there."
+            f"Took the sum as unknown on {count(int(lacking.any(axis=0).sum()), 'date')} when a part "
+            "has no row; --missing zero says that nothing happened there."
         )
     return total
 
@@ -118,8 +101,8 @@ def _several_rows(reports: Reports, rows: Ints) -> InputError:
     differing = [i for i in others if len(values[i]) > 1]
     worded = [i for i in differing if not all(is_number(cell) or not tidy(cell) for cell in values[i])]
     if not table.layout.across:
-        differing = [i for i in differing if i != table.index(table.options.column or "")]
-    cause = f"Several rows have the same date ({len(rows)}, on lines {table.line(0)}, {table.line(1)}{', …' * (len(rows) > 2)})"
+        differing = [i for i in differing if i != table.index(table.options.column or "value")]
+    cause = f"Several rows have the same date, as do lines {table.line(0)} and {table.line(1)}"
     adding = f"add them up with {setting('sum_rows')}"
     if not (telling := [i for i in worded if i in differing] or differing):
         return InputError(cause, f"Remove the repeated rows, or {adding}.", table.place(1))

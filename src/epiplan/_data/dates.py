@@ -183,7 +183,7 @@ def _refuse_half_converted(found: dict[Spelling, Cell], open_dates: list[Spellin
     ):
         raise CellError(
             found[settled[0]],
-            f"Dates such as {some([found[settled[0]]])} stand among others like {some([found[open_dates[0]]])}, "
+            f"Dates such as {some([found[settled[0]]])} stand beside {some([found[open_dates[0]]])}, "
             "as when a spreadsheet has swapped day and month wherever it could",
             f"Use the file as it was published; if the dates are right, give {setting('date_order', 'dmy')}.",
         )

@@ -19,10 +19,11 @@ def locate(file: str, beside: Path | None, url: str | None = None) -> Path:
     raise InputError(f"The data file '{file}' was not found in {folders}", remedy)
 
 
-def find(file: str, beside: Path | None) -> Path | None:
+def find(file: str, beside: Path | None, cache: bool = True) -> Path | None:
     """Like `locate`, but None when the file is nowhere."""
     # Scenarios travel between systems, so either slash parts folders.
-    places = (folder / name for folder in _folders(beside) for name in (file, file.replace("\\", "/")))
+    folders = _folders(beside)[: None if cache else -1]
+    places = (folder / name for folder in folders for name in (file, file.replace("\\", "/")))
     return next((place for place in places if os.path.isfile(place)), None)  # noqa: PTH113 (never raises)
 
 

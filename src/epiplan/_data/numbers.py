@@ -127,7 +127,7 @@ def _decimal_mark(written: dict[str, Cell], elsewhere: Callable[[], Iterable[Cel
         other = "." if sign == "," else ","
         raise CellError(
             written[example],
-            f"'{example}' is ambiguous: the {_MARK_NAMES[sign]} may be a decimal mark or a thousands separator",
+            f"'{example}' is ambiguous: the {_MARK_NAMES[sign]} may mark decimals or thousands",
             f"Give {setting('decimal', sign)} for a fraction, or {setting('decimal', other)} for "
             f"{example.replace(sign, '')}.",
         )

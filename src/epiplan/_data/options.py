@@ -1,6 +1,7 @@
 """The options of the one reader, shared by `read`, `rt`, `growth`, `[data.NAME]` and parameter files."""
 
 import codecs
+import re
 from datetime import date
 from typing import Any, Literal
 
@@ -59,6 +60,14 @@ class ReadOptions(BaseModel):
             key: [_as_text(one) for one in wanted] if isinstance(wanted, list | tuple) else _as_text(wanted)
             for key, wanted in value.items()
         }
+
+    @field_validator("since", "until", "backlog", mode="before")
+    @classmethod
+    def _day_numbers(cls, value: Any) -> Any:
+        """Left as text, '30' would be taken for seconds from 1970."""
+        if isinstance(value, list | tuple):
+            return [cls._day_numbers(one) for one in value]
+        return int(value) if re.fullmatch(r"-?\d{1,6}", str(value)) else value
 
     @field_validator("backlog", mode="before")
     @classmethod

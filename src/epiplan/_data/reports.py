@@ -38,10 +38,10 @@ def read_reports(table: Table) -> Reports:
 
 
 def _down(table: Table) -> Reports:
-    if table.options.column is None:
+    if table.options.column is None and "value" not in table:
         remedy = f"Give {setting('column', 'NAME')}. The columns are {some(table.header, 12)}."
         raise InputError("No column of values is named", remedy, table.place())
-    column = table.index(table.options.column)
+    column = table.index(table.options.column or "value")
     if not any(tidy(cell) for row in table.sample for cell in row):
         raise InputError("The table has no rows of data", "Save or download it again.", str(table.path))
     clock = time_columns(table, column)
@@ -59,7 +59,8 @@ def _down(table: Table) -> Reports:
             f"No row has a date in {names}", f"Check {setting('date_column', 'NAME')}.", table.place()
         )
     table.check_widths()
-    said = marks(table.header[clock[0]]) if len(clock) == 1 else "day"
+    # Two columns spell out each period, be it a single day. One date, whole or in three parts, does not.
+    said = "day" if len(clock) == 2 else marks(table.header[clock[0]])
     return Reports(
         table, np.arange(len(table)), member, times, _numbers(table, [column])[:, 0], _days(every), said
     )
@@ -80,7 +81,7 @@ def _pass_over(table: Table, known: Flags, clock: list[int], column: int) -> Non
     if filled := [row for row, label in enumerate(labels) if label or tidy(values[row])]:
         shown = some(list(dict.fromkeys(labels[row] for row in filled)), 3)
         table.note(
-            f"Skipped {count(len(filled), 'row')} with no date ({shown}), first on line {rest.line(filled[0])}."
+            f"Skipped {count(len(filled), 'row')} with no date ({shown}), from line {rest.line(filled[0])}."
         )
 
 
@@ -138,7 +139,7 @@ def _numbers(table: Table, columns: list[int]) -> Floats:
             ] = 0
     if np.isnan(values).all():
         raise InputError(
-            f"'{table.options.column}' holds no numbers in the rows read",
+            f"'{table.options.column or 'value'}' holds no numbers in the rows read",
             "Check the name of the column.",
             table.place(),
         )

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from datetime import date
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +11,9 @@ from numpy.typing import NDArray
 from epiplan._data.options import ReadOptions
 from epiplan._errors import InputError
 from epiplan._types import Flags, Floats, Ints
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +28,8 @@ class Series:
     """What was skipped or assumed."""
     dated: bool = True
     """False if the file counts days; `start` and `end` then hold those numbers as days from 1970."""
+    earlier: float = 0.0
+    """The sum of what came before the first known value, as far as the file tells."""
 
     def __len__(self) -> int:
         return len(self.value)
@@ -43,6 +49,10 @@ class Series:
         zero = np.datetime64(origin, "D") if self.dated else np.datetime64(0, "D")
         return (self.start - zero).astype(float), (self.end - zero).astype(float)
 
+    def column(self, days: NDArray[np.datetime64]) -> NDArray[Any]:
+        """Days as the user knows them, for a table: dates or numbers."""
+        return days if self.dated else days.astype(np.int64)
+
     def label(self, day: np.datetime64) -> str:
         """A day as the user knows it, for a message."""
         return str(day) if self.dated else f"day {day.astype(np.int64)}"
@@ -51,18 +61,23 @@ class Series:
         """The series with some of its periods."""
         return replace(self, start=self.start[keep], end=self.end[keep], value=self.value[keep])
 
+    def part(self, periods: slice) -> "Series":
+        """A stretch of the series, which remembers the sum of what came before it."""
+        return replace(self.take(periods), earlier=self.earlier + np.nansum(self.value[: periods.start]))
+
     def noting(self, *notes: str) -> "Series":
         """The series with more notes."""
         return replace(self, notes=(*self.notes, *notes))
 
 
-def read_series(path: Path, options: ReadOptions) -> Series:
-    """The series that `options` pick from a file."""
+def read_series(source: "Path | pd.DataFrame", options: ReadOptions) -> Series:
+    """The series that `options` pick from a file, or from a table in memory."""
     from epiplan._data.assemble import assemble
     from epiplan._data.reports import read_reports
     from epiplan._data.table import open_table
 
+    table = open_table(source, options)
     try:
-        return assemble(read_reports(open_table(Path(path), options)))
+        return assemble(read_reports(table))
     except InputError as error:
-        raise error.at(str(path)) from None
+        raise error.at(str(table.path)) from None

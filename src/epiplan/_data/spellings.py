@@ -34,8 +34,8 @@ _MONTHS = [
 ]
 _WEEK = r"(?:w|wk|cw|kw|ew|se|s|v|week|woche|sem|semaine|semana|settimana|vecka|uge|uke|viikko|epi ?week)"
 _TIME = re.compile(
-    r"(?:t|,? (?:at )?|:)\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]\.?m\.?)? ?(?:z|[a-z]{3,4})? ?(?:[-+]\d\d:?\d{0,2})?"
-    r"(?=$| \d{4}$)"
+    r"(?:t|,? (?:at )?|:)\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]\.?m\.?)? ?(?:z|[a-z]{3,4})?"
+    r" ?(?:[-+]\d\d:?\d{0,2})?(?=$| \d{4}$)"
 )
 _YEAR = r"((?:1[89]|2[01])\d\d)"
 _FORMS = [

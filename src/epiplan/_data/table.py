@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,8 +15,12 @@ from epiplan._data.grid import Grid, open_grid
 from epiplan._data.header import Header, find_header, is_units, kind
 from epiplan._data.numbers import parse_numbers
 from epiplan._data.options import ReadOptions
+from epiplan._data.workbook import frame_sheet
 from epiplan._errors import InputError, suggest
 from epiplan._types import Flags, Floats, Ints
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _NO_OPTIONS = ReadOptions()
 
@@ -193,11 +198,12 @@ class Table:
             raise error.at(str(self.path)) from None
 
 
-def open_table(path: Path, options: ReadOptions, expected: Sequence[str] = ()) -> Table:
+def open_table(source: "Path | pd.DataFrame", options: ReadOptions, expected: Sequence[str] = ()) -> Table:
     """A table with all the rows under its header, none of them loaded yet."""
     named = [options.column or "", *(options.date_column or "").split("+"), *options.where, *expected]
     named = [name for name in named if name]
-    grid = open_grid(path, options, named)
+    path = source if isinstance(source, Path) else Path("the table")
+    grid = open_grid(path, options, named) if isinstance(source, Path) else frame_sheet(source)
     layout = find_header(grid.head, named)
     table = Table(path, options, grid, layout, list(grid.notes))
     above = grid.head[: layout.body if layout.row is None else layout.row]
@@ -211,7 +217,7 @@ def read_table(path: Path, options: ReadOptions = _NO_OPTIONS, expected: Sequenc
 
     `expected` are names that the header is likely to hold.
     """
-    table = open_table(path, options, expected)
+    table = open_table(Path(path), options, expected)
     columns = range(len(table.header) + 1)
     table.load(columns)
     table = table.selected()[0]
@@ -234,9 +240,9 @@ def read_table(path: Path, options: ReadOptions = _NO_OPTIONS, expected: Sequenc
         if data[0] <= i <= data[-1] or (i not in data and _is_faulty(rows[i], rows[data[0]]))
     ]
     if len(keep) < len(filled):
-        lines = [table.line(i) for i in sorted(set(filled) - set(keep))[:5]]
+        line = table.line(min(set(filled) - set(keep)))
         table.note(
-            f"Skipped {count(len(filled) - len(keep), 'row')} of units, totals or notes, from line {lines[0]}."
+            f"Skipped {count(len(filled) - len(keep), 'row')} of units, totals or notes, from line {line}."
         )
     table = table.take(np.array(keep))
     table.check_widths()

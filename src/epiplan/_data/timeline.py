@@ -34,6 +34,8 @@ def time_columns(table: Table, value_column: int) -> list[int]:
     """The column of times; or those of a period's start and end; or year and week, or year, month and day."""
     if (named := table.options.date_column) is not None:
         return [table.index(name) for name in ([named] if named in table else re.split(r"[+,]", named))]
+    if table.header == ["start", "end", "value"]:  # as `read` prints it
+        return [0, 1]
     samples = {i: _sample(table, i) for i in range(len(table.header)) if i != value_column}
     samples = {i: cells for i, cells in samples.items() if cells}
     dated = [i for i, cells in samples.items() if _holds_dates(table.header[i], cells)]

@@ -1,6 +1,7 @@
 """A sheet of an xlsx, xls or ods workbook as a grid."""
 
 import io
+import math
 import re
 import zipfile
 from collections.abc import Sequence
@@ -67,6 +68,12 @@ def open_sheet(raw: bytes, name: str | None, expected: Sequence[str]) -> Sheet:
     return Sheet(sheets[best[0]], [f"Read the sheet '{best[0]}'."] * (len(scores) > 1))
 
 
+def frame_sheet(frame: Any) -> Sheet:
+    """A pandas table as a sheet, so that it is understood exactly as a file would be."""
+    rows = frame.astype(object).where(frame.notna(), "").to_numpy().tolist()
+    return Sheet([[_cell(value) for value in row] for row in [list(frame.columns), *rows]], [])
+
+
 def _promise(head: list[list[Cell]], expected: Sequence[str]) -> tuple[bool, int, bool]:
     numeric_rows = sum(any(is_number(cell) for cell in row if cell != "") for row in head)
     texts = list({cell for row in head for cell in row if isinstance(cell, str)})
@@ -86,7 +93,7 @@ def _rows(sheet: Any) -> list[list[Cell]]:
 
 
 def _cell(value: object) -> Cell:
-    if isinstance(value, float):
+    if isinstance(value, float) and math.isfinite(value):
         return str(int(value)) if value.is_integer() else value
     return value.isoformat()[:10] if isinstance(value, date) else str(value)
 

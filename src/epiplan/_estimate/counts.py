@@ -1,0 +1,86 @@
+"""Reported counts, made fit for estimating from: corrections settled, and doubts about them put in words."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from epiplan._data.cells import count
+from epiplan._data.series import Series
+from epiplan._errors import InputError
+from epiplan._types import Floats
+
+
+def usable(series: Series) -> Series:
+    """The series from its first known value to its last, with no negative count. Doubts join its notes."""
+    known = np.flatnonzero(np.isfinite(series.value))
+    if not np.nansum(series.value) > 0:
+        raise InputError("There are no cases in the series", "Check the column and the range of dates.")
+    series = series.take(slice(known[0], known[-1] + 1))
+    series = series.noting(*_looks_cumulative(series), *_looks_incomplete(series))
+    if not (corrections := int((series.value < 0).sum())):
+        return series
+    # The running total is lowered to what it was later admitted to be.
+    total = np.minimum.accumulate(np.nancumsum(series.value)[::-1])[::-1].clip(0)
+    value = np.where(np.isnan(series.value), np.nan, np.diff(total, prepend=0))
+    return replace(series, value=value).noting(
+        f"Took {count(corrections, 'negative count')} off the counts just before; "
+        "estimates around those dates are unreliable."
+    )
+
+
+def aligned(groups: list[Series]) -> list[Series]:
+    """Several usable series, cut to the periods that they share."""
+    groups = [usable(group) for group in groups]
+    since, until = max(group.start[0] for group in groups), min(group.end[-1] for group in groups)
+    groups = [g.part(slice(*np.searchsorted(g.end, np.array([since, until + 1])))) for g in groups]
+    if not len(groups[0]) or not all(np.array_equal(group.end, groups[0].end) for group in groups):
+        raise InputError("The groups are not reported for the same periods", "Estimate each by itself.")
+    return groups
+
+
+def daily(series: Series) -> Floats:
+    """A count for each day. A longer period's is shared out at the growth rate that its neighbours show.
+
+    Unknown periods are interpolated.
+    """
+    lengths, known = series.lengths, np.isfinite(series.value)
+    middle = np.cumsum(lengths) - (lengths + 1) / 2
+    per_day = np.interp(middle, middle[known], (series.value / lengths)[known])
+    if lengths.max() == 1 or len(series) == 1:
+        return np.repeat(per_day, lengths)
+    rate = np.gradient(np.log(per_day + 0.5 / lengths), middle)
+    period = np.repeat(np.arange(len(series)), lengths)
+    shape = np.exp(rate[period] * (np.arange(len(period)) - middle[period]))
+    shared: Floats = shape * (per_day * lengths / np.bincount(period, shape))[period]
+    return shared
+
+
+def _looks_cumulative(series: Series) -> list[str]:
+    """New cases that rise for weeks without one fall do so smoothly; a running total rises by fits."""
+    steps = np.diff(series.value[np.isfinite(series.value)])
+    if len(steps) < 20 or (steps < 0).mean() > 0.02 or (np.diff(steps) < -0.5).mean() < 0.25:
+        return []
+    return ["The counts hardly ever fall. If they are running totals, this is wrong: give --cumulative."]
+
+
+def _looks_incomplete(series: Series) -> list[str]:
+    """Compare the last periods with the same weekdays before, carried forward at the earlier trend."""
+    value = series.value / series.lengths
+    lag = 7 if len(series) >= 14 and series.lengths[-14:].max() == 1 else 1
+    short = 0
+    for last in range(1, min(4 if lag == 7 else 1, len(series) - lag - 1) + 1):
+        before = value[:-last]
+        span = min(lag, len(before) - lag)
+        trend = (before[-span:].sum() + 1) / (before[-span - lag : -lag].sum() + 1)
+        expected = value[-last - lag] * min(trend, 1.5) * series.lengths[-last]
+        if series.value[-last] < min(0.7 * expected, expected - 3 * np.sqrt(abs(expected))):
+            short = last
+        elif short < last - 1:
+            break
+    if not short:
+        return []
+    until = series.column(series.end)[-short - 1]
+    return [
+        f"The counts from {series.label(series.start[-short])} on are well below the trend. If reports are "
+        f"still coming in, the latest estimates are too low: give --until {until}."
+    ]

@@ -1,0 +1,267 @@
+"""The rate of exponential growth, and what follows from it and a serial interval.
+
+The chain from growth to a model's rates is that of Serra et al. (2022).
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from epiplan._data.series import Series
+from epiplan._errors import InputError
+from epiplan._types import Floats
+
+_FASTEST = 3.0  # per day; a fit that runs past it has found no finite rate
+
+
+class Estimate(NamedTuple):
+    """A figure and its 95% interval."""
+
+    value: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Trend:
+    """Cases per day in group g are `size[g] * exp(rate * t)`, with t = 0 at the end of the first period."""
+
+    rate: Estimate
+    size: Floats
+    ratios: list[Estimate]
+    """The size of each group relative to the last."""
+    fitted: Floats
+    """By group and period."""
+    total: float
+    """All cases up to t = 0."""
+
+
+def fit_trend(groups: Sequence[Series], method: str) -> Trend | None:
+    """One rate for all `groups`, which have the same periods. None if the counts cannot give one."""
+    counts = np.array([group.value for group in groups])
+    known = np.isfinite(counts)
+    lengths = groups[0].lengths.astype(float)
+    ends = np.cumsum(lengths) - lengths[0]
+    if (known.sum(axis=1) < 3).any() or not (np.nansum(counts, axis=1) > 0).all():
+        return None
+
+    def curve(rate: float) -> Floats:
+        """The integral of exp(rate * t) over each period."""
+        return np.asarray(np.exp(rate * ends) * lengths * special.exprel(-rate * lengths))
+
+    fastest = min(_FASTEST, 300 / lengths.sum())
+    found = {"counts": _fit_counts, "cumulative": _fit_totals}[method](counts, curve, fastest)
+    if found is None:
+        return None
+    rate, size, covariance, freedom = found
+    reach = float(special.stdtrit(freedom, 0.975))
+    margin = reach * math.sqrt(covariance[0, 0])
+    ratios = []
+    for g, ratio in enumerate(size / size[-1], 1):
+        variance = covariance[g, g] - 2 * covariance[g, -1] + covariance[-1, -1]
+        factor = math.exp(min(reach * math.sqrt(max(variance, 0)), 100))
+        ratios.append(Estimate(ratio, ratio / factor, ratio * factor))
+    total = sum(group.earlier for group in groups) + np.nansum(counts[:, 0])
+    return Trend(
+        Estimate(rate, rate - margin, rate + margin), size, ratios, np.outer(size, curve(rate)), total
+    )
+
+
+# The rate, the sizes, the covariance of the rate and the sizes' logarithms, and the degrees of freedom.
+_Fitted = tuple[float, Floats, Floats, int]
+_Curve = Callable[[float], Floats]
+
+
+def _fit_counts(counts: Floats, curve: _Curve, fastest: float) -> _Fitted | None:
+    """Poisson regression, with errors from the scatter itself where that is wider than Poisson's."""
+    from scipy.optimize import brentq
+
+    known, cases = np.isfinite(counts), np.nan_to_num(counts)
+
+    def sizes(rate: float) -> Floats:
+        return np.asarray(cases.sum(axis=1) / (known @ curve(rate)))
+
+    def score(rate: float) -> float:
+        return float(((cases - np.outer(sizes(rate), curve(rate)) * known) @ _slope(curve, rate)).sum())
+
+    if not score(-fastest) > 1e-9 > -1e-9 > score(fastest):
+        return None
+    rate = brentq(score, -fastest, fastest, xtol=1e-13)
+    group, period = np.nonzero(known)
+    mean = sizes(rate)[group] * curve(rate)[period]
+    design = np.column_stack([_slope(curve, rate)[period], np.eye(len(counts))[group]])
+    if (freedom := len(mean) - design.shape[1]) < 1:
+        return None
+    inverse = np.linalg.pinv(design.T @ (design * mean[:, None]))
+    residuals = counts[known] - mean
+    # Real counts scatter in proportion to their size as well: variance = mean + excess * mean².
+    leverage = np.einsum("ij,jk,ik->i", design, inverse, design) * mean
+
+    def surplus(excess: float) -> float:
+        variance = mean + excess * mean**2
+        scaled = np.linalg.multi_dot([inverse, design.T * variance, design, inverse])
+        left = variance * (1 - 2 * leverage) + mean**2 * np.einsum("ij,jk,ik->i", design, scaled, design)
+        return float(((residuals**2 - left) / variance).sum())
+
+    excess = 0.0 if surplus(0) <= 0 else 1e6 if surplus(1e6) >= 0 else brentq(surplus, 0, 1e6, rtol=1e-4)
+    covariance = inverse @ (design.T * (mean + excess * mean**2)) @ design @ inverse
+    return rate, sizes(rate), covariance, freedom
+
+
+def _fit_totals(counts: Floats, curve: _Curve, fastest: float) -> _Fitted | None:
+    """Least squares of the running totals on a + b exp(rate t), with an a and a b for each group."""
+    from scipy.optimize import minimize_scalar
+
+    groups, periods = counts.shape
+    if np.isnan(counts[:, 1:]).any() or (freedom := counts.size - 2 * groups - 1) < 1:
+        return None
+
+    def centred(values: Floats) -> Floats:
+        totals = np.nancumsum(values, axis=-1)
+        return np.asarray(totals - totals.mean(axis=-1, keepdims=True))
+
+    totals = centred(counts)
+
+    def sizes(rate: float) -> Floats:
+        shape = centred(curve(rate))
+        return np.asarray(totals @ shape / max(shape @ shape, 1e-300))
+
+    def squares(rate: float) -> float:
+        return float(((totals - np.outer(sizes(rate), centred(curve(rate)))) ** 2).sum())
+
+    grid = np.linspace(-fastest, fastest, 61)
+    best = int(np.argmin([squares(rate) for rate in grid]))
+    if best in (0, len(grid) - 1):
+        return None
+    rate = float(minimize_scalar(squares, bounds=grid[[best - 1, best + 1]], options={"xatol": 1e-12}).x)
+    size = sizes(rate)
+    if not (size > 0).all():
+        return None
+    by_rate = np.outer(size, centred(curve(rate) * _slope(curve, rate))).ravel()
+    design = np.column_stack([by_rate, np.kron(np.diag(size), centred(curve(rate)).reshape(periods, 1))])
+    return rate, size, np.linalg.pinv(design.T @ design) * squares(rate) / freedom, freedom
+
+
+def _slope(curve: _Curve, rate: float) -> Floats:
+    """The derivative of the curve's logarithm by the rate: nearly the middle of each period."""
+    return np.asarray(np.log(curve(rate + 1e-4) / curve(rate - 1e-4)) / 2e-4)
+
+
+def doubling(rate: Estimate) -> dict[str, Estimate]:
+    """The time to double, or to halve. It has no upper end if the rate may be zero."""
+    name, sign = ("doubling_time", 1) if rate.value >= 0 else ("halving_time", -1)
+    times = [math.log(2) / (sign * one) if sign * one > 1e-12 else math.inf for one in rate]
+    return {name: Estimate(times[0], min(times), max(times))}
+
+
+@dataclass(frozen=True)
+class Serial:
+    """A gamma serial interval; fixed if `sd` is 0. The mean may be known only within a range."""
+
+    mean: Estimate
+    sd: float
+
+    def reproduction(self, rate: float, mean: float) -> float:
+        """The Euler-Lotka equation (Wallinga and Lipsitch 2007)."""
+        if not self.sd:
+            return math.exp(min(rate * mean, 700))
+        return float(max(1 + rate * self.sd**2 / mean, 0) ** (mean / self.sd) ** 2)
+
+    def recovery(self, rate: float, mean: float) -> float:
+        """The recovery rate of the SIR model that has this growth and this reproduction number."""
+        return rate / (self.reproduction(rate, mean) - 1) if abs(rate) > 1e-9 else 1 / mean
+
+
+def consequences(trend: Trend, serial: Serial, contacts: float | None) -> dict[str, Estimate]:
+    """The numbers of an SIR model that grows so. Ranges are over the corners of rate and serial interval."""
+
+    def transmission(rate: float, mean: float) -> float:
+        return rate + serial.recovery(rate, mean)
+
+    def infectious(rate: float, mean: float) -> float:
+        return float(trend.size.sum()) / max(transmission(rate, mean), 1e-300)
+
+    formulas = {
+        "reproduction_number": serial.reproduction,
+        "recovery_rate": serial.recovery,
+        "transmission": lambda rate, mean: transmission(rate, mean) / (contacts or 1),
+        "infectious": infectious,
+        "recovered": lambda rate, mean: max(trend.total - infectious(rate, mean), 0),
+    }
+    return {name: _corners(formula, trend.rate, serial.mean) for name, formula in formulas.items()}
+
+
+def reduction(before: Estimate, after: Estimate, serial: Serial) -> Estimate:
+    """The share by which transmission fell between two rates of growth, if recovery stayed the same."""
+
+    def share(earlier: float, later: float, mean: float) -> float:
+        recovery = serial.recovery(earlier, mean)
+        return min(1 - (later + recovery) / max(earlier + recovery, 1e-300), 1)
+
+    return _corners(share, before, after, serial.mean)
+
+
+def contact_matrix(cases: Floats, population: Floats, contacts: float) -> Floats:
+    """The reciprocal matrix of rank one and eigenvalue `contacts` that gives these shares of cases."""
+    risk = cases / population
+    return np.asarray(contacts * np.outer(risk, cases) / (cases @ risk))
+
+
+def _corners(formula: Callable[..., float], *inputs: Estimate) -> Estimate:
+    values = [formula(*corner) for corner in product(*inputs)]
+    return Estimate(values[0], min(values), max(values))
+
+
+@dataclass(frozen=True)
+class Growth:
+    """`windows` has start, end, rate, low and high. `trend` is that of the last one, which has `periods`."""
+
+    windows: pd.DataFrame
+    trend: Trend
+    periods: slice
+    warnings: list[str]
+
+
+def sliding(groups: Sequence[Series], method: str, days: int | None) -> Growth:
+    """The trend in each window of at least `days` days and four periods; None for one window over all."""
+    first = groups[0]
+    stops = np.arange(1, len(first) + 1)
+    starts = np.searchsorted(first.start, first.end - ((days or 10**6) - 1), side="right") - 1
+    starts = np.minimum(starts, stops - 4)
+    spans = [slice(a, b) for a, b in zip(starts, stops, strict=True) if a >= 0] or [slice(0, len(first))]
+    trends = [fit_trend([group.part(span) for group in groups], method) for span in spans]
+    latest = [group.part(spans[-1]) for group in groups]
+    if (trend := trends[-1]) is None:
+        raise InputError(
+            f"No growth rate can be fitted from {first.label(latest[0].start[0])} "
+            f"to {first.label(first.end[-1])}: too few of the counts are known, or above zero",
+            "Give a longer --window, or other dates with --since and --until.",
+        )
+    opening, closing = first.start[[s.start for s in spans]], first.end[[s.stop - 1 for s in spans]]
+    rates = np.array([one.rate if one else (np.nan,) * 3 for one in trends]).T
+    columns = {"start": first.column(opening), "end": first.column(closing)}
+    windows = pd.DataFrame(columns | dict(zip(("rate", "low", "high"), rates, strict=True)))
+    return Growth(windows, trend, spans[-1], _doubts(latest, trend, method))
+
+
+def _doubts(groups: Sequence[Series], trend: Trend, method: str) -> list[str]:
+    counts = np.array([group.value for group in groups])
+    doubts = []
+    if (cases := np.nansum(counts)) < 30:
+        doubts.append(f"Too few cases ({cases:.0f}) for a reliable growth rate. A longer --window helps.")
+    if method == "cumulative":
+        doubts.append(
+            "Errors in running totals are not independent, so this method's intervals are too narrow."
+        )
+    # An exponential that fits leaves no third of the window far above or below it.
+    thirds = np.array_split(np.stack([counts, trend.fitted * np.isfinite(counts)]), 3, axis=2)
+    observed, fitted = np.array([np.nansum(third, axis=(1, 2)) for third in thirds]).T
+    if (np.abs(observed - fitted) > 0.3 * fitted + 3 * np.sqrt(fitted)).any():
+        doubts.append("The counts do not follow one exponential over these dates. Choose a shorter range.")
+    return doubts

@@ -1,0 +1,155 @@
+"""The reports of `rt` and `growth`."""
+
+from collections.abc import Mapping
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from epiplan._data.series import Series
+from epiplan._report import words
+from epiplan._report.page import Block, Details, Page, Section, Table
+from epiplan._report.plots import BLUE, COLORS, GREY, Chart, Plot
+
+if TYPE_CHECKING:
+    from epiplan._estimate.growth import Growth
+
+_FIGURES = {
+    "growth_rate": "Growth rate, per day",
+    "doubling_time": "Doubling time, days",
+    "halving_time": "Halving time, days",
+    "reproduction_number": "Reproduction number",
+    "recovery_rate": "Recovery rate, per day",
+    "transmission": "Transmission, per day or contact",
+    "infectious": "Infectious at the start",
+    "recovered": "Recovered at the start",
+    "reduction": "Fall in transmission, as a share",
+}
+_METHODS = {
+    "counts": "A Poisson regression of the new counts on time. Its interval widens with their scatter.",
+    "cumulative": "Least squares of the running totals on a + b exp(rate × t).",
+}
+
+
+def rt_page(
+    title: str, cases: Series, windows: pd.DataFrame, serial: Mapping[str, float], prior: Mapping[str, float]
+) -> Page:
+    known = windows.dropna()
+    last = known.to_dict("records")[-1]
+    lead = (
+        f"From {_day(last['start'])} to {_day(last['end'])}, R was {last['mean']:.2f} (95% interval "
+        f"{last['q025']:.2f} to {last['q975']:.2f}): {_verdict(last['q025'] - 1, last['q975'] - 1)}."
+    )
+    plot = _over_time("Reproduction number, at the end of each window", cases)
+    _estimates(plot, windows, "mean", "q025", "q975", "R", threshold=1)
+    # The first windows, with a handful of cases, would otherwise squash all the rest.
+    top = min(known["q975"].max(), 2 * known["mean"].quantile(0.9))
+    plot.layout["yaxis"] |= {"range": [0, 1.05 * max(top, last["q975"], 1.2)]}
+    counts = _over_time("Cases per day", cases).points(*_per_day(cases), "Reported", color=GREY)
+    rows = [
+        [
+            _day(row["start"]),
+            _day(row["end"]),
+            words.number(row["cases"]),
+            f"{row['mean']:.2f}",
+            f"{row['q025']:.2f} to {row['q975']:.2f}",
+        ]
+        for row in known.to_dict("records")
+    ]
+    header = ["From", "To", "Cases", "R", "95% interval"]
+    method: list[Block] = [
+        f"The method of Cori et al. (2013), with a serial interval of {words.number(serial['mean'])} days "
+        f"(standard deviation {words.number(serial['sd'])}) and a gamma prior on R with mean "
+        f"{prior['mean']:g} and standard deviation {prior['sd']:g}.",
+        "R is dated by the reports, so it shows infections of some days before. A change in testing looks "
+        "like a change in R, and late reports make the last windows too low. The interval allows for Poisson "
+        "noise only, which understates the doubt when counts are large.",
+        Details("Every window", [Table(header, rows, labels=2)]),
+    ]
+    return Page(
+        "Reproduction number",
+        title,
+        lead,
+        [Table(header, rows[-5:], labels=2)],
+        [Section("Over time", [Chart([plot, counts], stacked=True)]), Section("Method", method)],
+    )
+
+
+def growth_page(
+    title: str,
+    groups: Mapping[str, Series],
+    found: "Growth",
+    estimates: pd.DataFrame,
+    matrix: pd.DataFrame | None,
+    method: str,
+) -> Page:
+    rate, last, first = found.trend.rate, found.windows.to_dict("records")[-1], next(iter(groups.values()))
+    lead = f"From {_day(last['start'])} to {_day(last['end'])}, {_verdict(rate.low, rate.high)}"
+    if rate.low > 0 or rate.high < 0:
+        verb = "doubling" if rate.low > 0 else "halving"
+        days, low, high = estimates.loc[f"{verb}_time"]
+        lead += f", {verb} every {words.number(days)} days (95% interval {words.interval(low, high)})"
+    rows = [
+        [_label(name, list(groups)[-1]), _number(value), f"{_number(low)} to {_number(high)}"]
+        for name, value, low, high in estimates.itertuples()
+    ]
+    counts = _over_time("Cases per day, on a logarithmic scale", first, log=True)
+    for (label, series), fitted, color in zip(groups.items(), found.trend.fitted, cycle(COLORS)):
+        x, y = _per_day(series)
+        counts.points(x, np.where(y > 0, y, np.nan), label, color=color if len(groups) > 1 else GREY)
+        name = "Trend" if len(groups) == 1 else f"{label}, trend"
+        counts.line(x[found.periods], fitted / series.lengths[found.periods], name, color=color)
+    plots = [counts]
+    if len(found.windows) > 1:
+        plots.append(_over_time("Growth rate per day, at the end of each window", first, zero=False))
+        _estimates(plots[-1], found.windows, "rate", "low", "high", "Growth rate", threshold=0)
+    contacts = []
+    if matrix is not None:
+        cells = [[name, *map(words.number, row)] for name, *row in matrix.itertuples()]
+        contacts = [Table(["Daily contacts of", *(f"with {name}" for name in matrix)], cells)]
+    return Page(
+        "Growth",
+        title,
+        lead + ".",
+        [Table(["Figure", "Estimate", "95% interval"], rows), *contacts],
+        [Section("Over time", [Chart(plots, stacked=True)]), Section("Method", [_METHODS[method]])],
+    )
+
+
+def _verdict(low: float, high: float) -> str:
+    if low <= 0 <= high:
+        return "the data cannot tell whether the outbreak was growing or shrinking"
+    return f"the outbreak was {'growing' if low > 0 else 'shrinking'}"
+
+
+def _label(name: str, last_group: str) -> str:
+    return _FIGURES.get(name) or f"Cases in {name.removeprefix('ratio[')[:-1]} for each in {last_group}"
+
+
+def _number(value: float) -> str:
+    return words.number(value) if np.isfinite(value) else "no end"
+
+
+def _day(day: Any) -> str:
+    return words.calendar_date(day) if isinstance(day, pd.Timestamp) else f"day {day:.0f}"
+
+
+def _over_time(title: str, series: Series, **style: Any) -> Plot:
+    plot = Plot.over_time(title, series.start[0].item() if series.dated else None, **style)
+    plot.layout["xaxis"] |= {"range": series.column(np.array([series.start[0] - 1, series.end[-1] + 1]))}
+    return plot
+
+
+def _per_day(series: Series) -> tuple[Any, Any]:
+    return series.column(series.start + series.lengths // 2), series.value / series.lengths
+
+
+def _estimates(
+    plot: Plot, windows: pd.DataFrame, value: str, low: str, high: str, name: str, threshold: float
+) -> None:
+    # One band for each unbroken run, or the fill would be drawn across the gaps.
+    for _, run in windows.dropna().groupby(windows[value].isna().cumsum()):
+        plot.band(run["end"], run[low], run[high], "95% interval")
+    plot.line(windows["end"], windows[value], name, color=BLUE)
+    plot.line(windows["end"].iloc[[0, -1]], [threshold] * 2, color=GREY, dash="dash", width=1.2)
