@@ -1,7 +1,8 @@
 """CasADi functions lowered to LLVM IR in which each number is a vector, with a lane for each run.
 
 A function becomes `void f(inputs..., outputs..., scratch)`, where each argument points to vectors. One that
-was made with `never_inline` stays a call, so it is compiled once however often it is used.
+was made with `never_inline` stays a call, so it is compiled once however often it is used. If its first
+input is named "when", it is skipped unless that holds in some lane, so its caller must mask its outputs.
 """
 
 from collections.abc import Sequence
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import casadi as ca
 
 from epiplan._errors import EpiplanError
-from epiplan._simulate.vectors import OPERATIONS, VECTOR, Code, Value
+from epiplan._simulate.vectors import LANES, OPERATIONS, VECTOR, Code, Value
 from epiplan._types import Function
 
 _OPERATIONS = {getattr(ca, f"OP_{name}"): operation for name, operation in OPERATIONS.items()}
@@ -75,6 +76,13 @@ class Memory(Code):
         text = f"store {VECTOR} {self.spell(self.load(value))}, ptr {self.address(cell)}, align 64"
         self.lines.append(text)
 
+    def branch(self, condition: Cell, somewhere: str, nowhere: str) -> None:
+        """Go to the first label if the condition holds in any lane."""
+        flags = self.emit(f"fcmp one {VECTOR} {self.load(condition)}, zeroinitializer")
+        bits = self.emit(f"bitcast <{LANES} x i1> {flags} to i{LANES}")
+        holds = self.emit(f"icmp ne i{LANES} {bits}, 0")
+        self.lines.append(f"br i1 {holds}, label %{somewhere}, label %{nowhere}")
+
     def call(self, callee: Lowered, cells: Sequence[Cell]) -> None:
         arguments = ", ".join(f"ptr {self.address(cell)}" for cell in cells)
         self.lines.append(f"call void {callee.name}({arguments})")
@@ -92,6 +100,9 @@ class _Body(Memory):
         # Scratch holds what the callees need, then the buffers through which they are called.
         self.scratch = max((module.lower(callee).scratch for callee in callees.values()), default=0)
         self.buffers: list[range] = []
+        if function.name_in()[:1] == ["when"]:
+            self.branch(Cell("%in0", 0), "needed", "skipped")
+            self.lines += ["skipped: ret void", "needed:"]
         for k, operation in enumerate(operations):
             reads, writes = function.instruction_input(k), function.instruction_output(k)
             if operation == ca.OP_INPUT:

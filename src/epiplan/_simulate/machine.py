@@ -2,7 +2,8 @@
 
 Each run has named registers. A routine's inputs and outputs are the registers of the same names, except that
 the input "row" holds numbers from the script, common to all runs, and the output "record" is added to the
-run's records. A script is a table: each line has the number of a routine, then its row.
+run's records. A script is a table: each line has the number of a routine, then its row. A routine with an
+output "again" is repeated for as long as that holds in any lane, so it must leave finished runs as they are.
 """
 
 import ctypes
@@ -47,7 +48,10 @@ class Machine:
         for k, routine in enumerate(routines):
             code.lines.append(f"routine{k}:")
             self._write_call(code, module, routine)
-            code.lines.append("br label %next")
+            if "again" in routine.name_out():
+                code.branch(Cell("%run", self.registers["again"].start), f"routine{k}", "next")
+            else:
+                code.lines.append("br label %next")
         sizes = ", ".join(f"[{size}, %routine{k}]" for k, size in enumerate(self.records))
         code.lines.append(_LOOP_TAIL.format(vector=VECTOR, sizes=sizes))
         pointers = ", ".join(f"ptr noalias %{name}" for name in ("memory", "scratch", "script", "records"))
