@@ -76,7 +76,8 @@ class Section:
 class Page:
     """A report. The lead and the `headline` blocks answer the question; the terminal shows those alone.
 
-    `kind` names the job ("Stress test"). Sections without blocks are left out.
+    `kind` names the job ("Stress test"). Sections without blocks are left out. The `terminal` blocks are
+    printed whole after the headline, and appear nowhere else.
     """
 
     kind: str
@@ -85,6 +86,7 @@ class Page:
     headline: Sequence[Block] = ()
     sections: Sequence[Section] = ()
     tone: Tone = ""
+    terminal: Sequence[Block] = ()
 
     def charts(self) -> Iterator[Chart]:
         for blocks in (self.headline, *(section.blocks for section in self.sections)):

@@ -61,10 +61,11 @@ def show(page: Page, warnings: Sequence[str], console: Any) -> None:
     """Print the head of the report on a Rich console."""
     console.print(_styled(page.title, "strong"))
     console.print(_styled(page.lead))
-    for block in page.headline:
-        if (shown := _for_terminal(block)) is not None:
-            console.print()
-            console.print(shown)
+    for blocks, most_rows in ((page.headline, _TERMINAL_ROWS), (page.terminal, 10_000)):
+        for block in blocks:
+            if (shown := _for_terminal(block, most_rows)) is not None:
+                console.print()
+                console.print(shown)
     if warnings:
         console.print()
     for warning in warnings:
@@ -85,7 +86,7 @@ def _styled(words: str, tone: str = "") -> Any:
     return Text(printable(words), _TERMINAL_STYLES.get(tone, ""))
 
 
-def _for_terminal(block: Block) -> Any:
+def _for_terminal(block: Block, most_rows: int) -> Any:
     from rich.table import Table as Grid
 
     if isinstance(block, str):
@@ -100,13 +101,13 @@ def _for_terminal(block: Block) -> Any:
             )
         return grid
     if isinstance(block, Table):
-        more = len(block.rows) - _TERMINAL_ROWS
+        more = len(block.rows) - most_rows
         grid = Grid(box=None, pad_edge=False, caption=f"and {more} more rows" if more > 0 else None)
         for index, name in enumerate(block.header):
             grid.add_column(
                 _styled(name), justify="left" if index < block.labels else "right", overflow="fold"
             )
-        for row in block.cells()[:_TERMINAL_ROWS]:
+        for row in block.cells()[:most_rows]:
             grid.add_row(
                 *(_styled(cell.text + f" ({cell.note})" * bool(cell.note), cell.tone) for cell in row)
             )
