@@ -107,17 +107,21 @@ def default_folder(source: str | Path, job: str = "") -> Path:
     return Path("results", re.sub(r"[^\w.-]+", "-", "-".join(filter(None, (name, job)))))
 
 
-def deliver(job: Callable[[], "Result"], out: Path | None, as_json: bool) -> None:
-    """Run a job, save its result in `out` if given, and print it. Exit 3 if its status is "infeasible"."""
+def deliver(job: Callable[[], "Result"], out: Path | Callable[[Any], Path] | None, as_json: bool) -> None:
+    """Run a job, save its result in `out` if given, and print it. Exit 3 if its status is "infeasible".
+
+    `out` may be a function of the result.
+    """
     from rich.console import Console
 
     from epiplan._files import check_folder
     from epiplan._report import render
 
-    if out:
+    if isinstance(out, Path):
         check_folder(out)
     with working():
         result = job()
+        out = out(result) if callable(out) else out
         summary, notes = result.summary, []
         if out:
             tell("Writing the report")

@@ -56,6 +56,13 @@ class Notice:
 
 
 @dataclass(frozen=True)
+class Code:
+    """Text to be copied as it is."""
+
+    text: str
+
+
+@dataclass(frozen=True)
 class Details:
     """Blocks folded away until the reader asks for them."""
 
@@ -63,7 +70,7 @@ class Details:
     blocks: Sequence["Block"]
 
 
-Block: TypeAlias = str | Facts | Table | Chart | Notice | Details
+Block: TypeAlias = str | Facts | Table | Chart | Notice | Code | Details
 
 
 @dataclass(frozen=True)

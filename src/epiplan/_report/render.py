@@ -8,7 +8,7 @@ from importlib.resources import files
 from typing import Any
 
 from epiplan import __version__
-from epiplan._report.page import Block, Facts, Notice, Page, Table
+from epiplan._report.page import Block, Code, Facts, Notice, Page, Table
 
 _TERMINAL_ROWS = 16
 _TERMINAL_STYLES = {"good": "green", "bad": "red", "warn": "yellow", "strong": "bold", "faint": "dim"}
@@ -65,7 +65,7 @@ def show(page: Page, warnings: Sequence[str], console: Any) -> None:
         for block in blocks:
             if (shown := _for_terminal(block, most_rows)) is not None:
                 console.print()
-                console.print(shown)
+                console.print(shown, soft_wrap=isinstance(block, Code))
     if warnings:
         console.print()
     for warning in warnings:
@@ -93,6 +93,8 @@ def _for_terminal(block: Block, most_rows: int) -> Any:
         return _styled(block)
     if isinstance(block, Notice):
         return _styled(block.text, block.tone)
+    if isinstance(block, Code):
+        return _styled(block.text)
     if isinstance(block, Facts):
         grid = Grid.grid(padding=(0, 2))
         for fact in block.items:
