@@ -140,5 +140,6 @@ class Controls:
                     raise InputError("a tier lies outside min and max", "Widen them, or remove the tier.")
             if ((self.baseline[part] < lower.min(axis=0)) | (self.baseline[part] > upper.max(axis=0))).any():
                 self._model.warnings.append(
-                    f"The baseline of {name} lies outside its min and max. Set 'baseline' to its level without measures."
+                    f"The baseline of {name} lies outside its min and max. "
+                    "Set 'baseline' to its level without measures."
                 )

@@ -33,7 +33,7 @@ def names_in(entry: "Entry | None") -> list[str]:
 
 
 class Names:
-    """The values of a scenario's names. Those in `given` are taken as they are; the rest are defined from them.
+    """The values of a scenario's names. Those in `given` are taken as they are; the rest follow.
 
     Compartments and states that are not given stand for their values on day 0.
     """
@@ -147,8 +147,10 @@ class Names:
         if unshared := [
             axis for axis in axes if axis not in rate.axes and any(axis not in e.axes for e in ends)
         ]:
-            cause = f"the groups do not match: only one end of the flow is split by {unshared[0]}, and its rate is not"
-            raise InputError(cause, f"Multiply the rate by each {unshared[0]} group's share.")
+            cause = f"only one end of the flow is split by {unshared[0]}, and its rate is not"
+            raise InputError(
+                f"the groups do not match: {cause}", f"Multiply the rate by each {unshared[0]} group's share."
+            )
         return self.groups.spread(rate, axes)
 
     def _from_file(self, name: str) -> Value:
@@ -180,8 +182,8 @@ class Names:
             days, levels = [-np.inf, *days, last[known][-1] + 1], [outside, *levels, outside]
         elif days[0] > 0 or last[known][-1] + 1 < end:
             self.warnings.append(
-                f"{name}: {parameter.file} covers days {days[0]:g} to {last[known][-1]:g} only, and its nearest "
-                "value is used on other days. Set 'outside' to choose another."
+                f"{name}: {parameter.file} covers days {days[0]:g} to {last[known][-1]:g} only, and its "
+                "nearest value is used on other days. Set 'outside' to choose another."
             )
         if not known.all():
             self.warnings.append(f"{name}: where {parameter.file} has no value, the last known one holds.")

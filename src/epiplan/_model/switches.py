@@ -61,7 +61,7 @@ class Switches:
         return whole
 
     def note_turns(self, value: Symbolic) -> None:
-        """Stop where a function of time turns, since a narrow pulse around that moment could be stepped over."""
+        """Stop where a function of time turns, lest a narrow pulse around that moment be stepped over."""
         for t in (symbol for symbol in ca.symvar(value) if symbol.name() == "t"):
             if ca.depends_on(slope := ca.jacobian(value, t), t):
                 self.sides.append(slope > 0)

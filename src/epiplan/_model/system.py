@@ -167,7 +167,7 @@ class Model:
     def _rates(self) -> Symbolic:
         rates = ca.SX.zeros(self.states.size)
         self.moves: dict[str, tuple[Any, Any]] = {}
-        """For each entry of each flow, the position in x that it leaves and that it enters; None if outside."""
+        """For each entry of each flow, the positions in x that it leaves and enters; None if outside."""
         for name, flow in self.spec.flows.items():
             rate, ends = self.names[name], []
             for sign, end in ((-1, self.names.end(flow.source)), (1, self.names.end(flow.target))):

@@ -170,7 +170,7 @@ class Groups:
             if len(matrix.axes) < 2 or len(over) != 1:
                 raise InputError(
                     f"the left side of @ is {describe(matrix.axes)}, and the right {describe(vector.axes)}",
-                    'The left must be a matrix, with by = ["age", "age"], say. Use * to multiply entry by entry.',
+                    'The left must be a matrix, with by = ["age", "age"], say. Otherwise use *.',
                 )
         axes = self.union(matrix, vector)
         terms = self.spread(matrix, axes).data * self.spread(vector, axes).data
@@ -204,5 +204,5 @@ def column(parts: Sequence[Symbolic]) -> Symbolic:
 
 
 def rows(symbols: Symbolic, positions: Ints) -> Symbolic:
-    """Some entries of a column, as a column. Plain indexing gives a row when there is only one to pick from."""
+    """Some entries of a column, as a column. Plain indexing of a single entry would give a row."""
     return ca.reshape(symbols[np.ravel(positions).tolist()], -1, 1) if positions.size else type(symbols)(0, 1)

@@ -24,7 +24,7 @@ class Time(Table):
     plan_from: Expression = Number(0.0)
     """The day on which decisions begin."""
     scheme: Literal["euler", "rk4"] | None = None
-    """Only for a model that is defined by a fixed-step scheme. By default the equations are solved accurately."""
+    """Only for a model defined by a fixed-step scheme. By default the equations are solved accurately."""
     step: Expression = Number(1.0)
     """The scheme's step in days."""
 
@@ -61,7 +61,7 @@ class Parameter(Table, ReadOptions):
     distribution: Literal["uniform", "loguniform", "triangular", "normal", "lognormal", "gamma", "beta"] = (
         "uniform"
     )
-    """What is believed of it: stress tests draw from this, and fits take it as the prior. Cut to the range."""
+    """What is believed of it: stress tests draw from this, and fits take it as the prior. Cut to range."""
     mean: Values = None
     """The distribution's mean, if it is not the value."""
     sd: Values = None
@@ -182,18 +182,18 @@ class Spec(Table):
     title: str
     description: str = ""
     time: Time
-    groups: dict[str, Annotated[tuple[Label, ...], Field(min_length=1)]] = {}
-    parameters: dict[str, Parameter] = {}
-    compartments: dict[str, Compartment] = {}
-    states: dict[str, State] = {}
-    controls: dict[str, Control] = {}
-    derived: dict[str, Expression] = {}
-    flows: dict[str, Flow] = {}
-    costs: dict[str, Expression] = {}
-    limits: dict[str, Limit] = {}
-    outcomes: dict[str, Expression] = {}
-    data: dict[str, Observations] = {}
-    policies: dict[str, PolicySpec] = {}
+    groups: dict[str, Annotated[tuple[Label, ...], Field(min_length=1)]] = Field({})
+    parameters: dict[str, Parameter] = Field({})
+    compartments: dict[str, Compartment] = Field({})
+    states: dict[str, State] = Field({})
+    controls: dict[str, Control] = Field({})
+    derived: dict[str, Expression] = Field({})
+    flows: dict[str, Flow] = Field({})
+    costs: dict[str, Expression] = Field({})
+    limits: dict[str, Limit] = Field({})
+    outcomes: dict[str, Expression] = Field({})
+    data: dict[str, Observations] = Field({})
+    policies: dict[str, PolicySpec] = Field({})
 
     @field_validator("format", mode="before")
     @classmethod

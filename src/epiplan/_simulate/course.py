@@ -15,7 +15,7 @@ _CELLS = 2_000_000  # numbers worked on at once, which bounds the memory of a la
 
 @dataclass(frozen=True, eq=False)
 class Course:
-    """The integrator's steps, joined by cubics. Its y is the state, the levels, then the running integrals."""
+    """The integrator's steps, joined by cubics. Its y is the state, the levels, then the integrals."""
 
     starts: Floats
     lengths: Floats

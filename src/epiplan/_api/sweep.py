@@ -1,0 +1,177 @@
+"""Simulating or planning over a grid of values."""
+
+import os
+import re
+import tomllib
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from epiplan._analysis.store import Store
+from epiplan._analysis.sweep import MAX_CELLS, Row, Sweeper, label
+from epiplan._analysis.trials import gathered
+from epiplan._api.result import Files, Result
+from epiplan._api.simulate import FitLike, fitted
+from epiplan._control.policies import policy_names
+from epiplan._errors import EpiplanError, InputError, suggest
+from epiplan._model.system import model_of
+from epiplan._report.page import Page
+from epiplan._scenario.changes import plain
+from epiplan._scenario.load import ScenarioLike
+from epiplan._scenario.scenario import Scenario
+from epiplan._simulate.judge import judge
+from epiplan._simulate.policy import baseline
+from epiplan._workers import pool, threads
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_COLUMNS = ("policy", "status", "cost", "met")
+
+
+def sweep(
+    scenario: ScenarioLike,
+    over: Mapping[str, Iterable[Any]],
+    *,
+    policy: str | Sequence[str] = "optimal",
+    starts: int | None = None,
+    fit: FitLike = None,
+    seed: int = 0,
+    store: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> "Sweep":
+    """Run policies on every combination of some values. The policy "optimal" is planned anew for each.
+
+    The keys of `over` are those of `Scenario.set`. Each has a list of values, or text such as "1,2,5",
+    "0.1:0.5:9" (nine even steps) or "0.1:100:7:log". Parameters marked `fit` are estimated once, beforehand.
+    Finished runs are kept in the folder `store`, and used again while their inputs stay the same.
+
+    >>> import epiplan
+    >>> epiplan.sweep("germany", {"phi": [0.01, 0.04]}, policy="baseline").table["met"].tolist()
+    [True, False]
+    """
+    if not over:
+        raise InputError(
+            "there is nothing to sweep", "Name a parameter and its values: phi=0.03,0.04.", "over"
+        )
+    if starts is not None and starts < 1:
+        raise InputError(f"a search cannot have {starts} starts", "Ask for 1 or more.", "starts")
+    grid = {key: _values(key, values) for key, values in over.items()}
+    scenario, estimate = fitted(scenario, fit, seed)
+    policies = list(dict.fromkeys([policy] if isinstance(policy, str) else policy)) or ["optimal"]
+    for name in set(policies) - set(policy_names(scenario)):
+        raise InputError(
+            f"there is no policy '{name}'", suggest(name, policy_names(scenario)), scenario._place()
+        )
+    cells = np.prod([float(len(values)) for values in grid.values()])
+    if workers is None and not scheduler and cells > (3 if "optimal" in policies else 100):
+        workers = threads()
+    with pool(workers, scheduler) as opened:
+        sweeper = Sweeper(grid, Store(None if store is None else Path(store)), opened)
+        rows = sweeper.rows(scenario, policies, starts, seed)
+    if all(row.trial.status == "failed" for row in rows):
+        model = model_of(scenario.set(rows[0].cell))
+        judge(model, baseline(model)).summary()  # bad input is told as such
+        raise EpiplanError(f"Every run of the sweep failed. {rows[0].name}: {rows[0].trial.warnings[0]}")
+    return Sweep(scenario, grid, rows, sweeper.reused, estimate)
+
+
+def _values(key: str, given: Any) -> list[Any]:
+    if isinstance(given, str):
+        given = _steps(key, given) if re.fullmatch(r"[^\"',]*:[^\"',]*", given) else _listed(given)
+    values: list[Any] = plain(list(given) if isinstance(given, Iterable) else [given])
+    if not values or len({label(value) for value in values}) < len(values):
+        raise InputError(
+            "a value is repeated" if values else "there are no values", "Give each value once.", key
+        )
+    return values
+
+
+def _listed(text: str) -> list[Any]:
+    try:
+        return list(tomllib.loads(f"values = [{text}]")["values"])
+    except (tomllib.TOMLDecodeError, RecursionError):
+        parts = [part.strip() for part in re.split(r",(?![^()]*\))", text)]
+    return [float(part) if re.fullmatch(r"[-+]?[\d]*\.?\d+\.?", part) else part for part in parts]
+
+
+def _steps(key: str, text: str) -> list[float]:
+    log = text.endswith(":log")
+    try:
+        first, last, count = map(float, text.removesuffix(":log").split(":"))
+        usable = count % 1 == 0 and 2 <= count <= MAX_CELLS and np.isfinite(last - first)
+    except ValueError:
+        usable = False
+    if not usable or (log and min(first, last) <= 0):
+        remedy = "Write FIRST:LAST:COUNT, as in 0.1:0.5:9. With ends above zero, add :log for equal ratios."
+        raise InputError(f"cannot read the range '{text}'", remedy, key)
+    return [
+        float(f"{value:.12g}") for value in (np.geomspace if log else np.linspace)(first, last, int(count))
+    ]
+
+
+class Sweep(Result):
+    """The runs of a sweep: one row for each combination of values and each policy."""
+
+    scenario: Scenario
+
+    def __init__(
+        self, scenario: Scenario, grid: dict[str, list[Any]], rows: list[Row], reused: int, fit: Any
+    ) -> None:
+        self.scenario, self._grid, self._rows, self._reused, self._fit = scenario, grid, rows, reused, fit
+
+    @cached_property
+    def table(self) -> "pd.DataFrame":
+        """The values swept, `policy`, `status`, `cost`, whether the limits are `met`, then every figure."""
+        import pandas as pd
+
+        return pd.DataFrame(self._records)
+
+    @cached_property
+    def plans(self) -> "list[pd.DataFrame]":
+        """For each row of the table, the levels that its policy chose, as in policy.csv."""
+        return [row.trial.policy_table() for row in self._rows]
+
+    @cached_property
+    def _records(self) -> list[dict[str, Any]]:
+        records = []
+        for row in self._rows:
+            trial = row.trial
+            own = dict(zip(_COLUMNS, (row.policy, trial.status, trial.cost, trial.met), strict=True))
+            cell = {
+                f"set.{key}" if key in own | trial.figures else key: value for key, value in row.cell.items()
+            }
+            records.append(cell | own | trial.figures)
+        return records
+
+    def _figures(self) -> dict[str, Any]:
+        failed = sum(row.trial.status == "failed" for row in self._rows)
+        return {"over": self._grid, "failed": failed, "reused": self._reused, "rows": self._records}
+
+    def _warnings(self) -> list[str]:
+        found = gathered([(row.name, row.trial) for row in self._rows])
+        if self._fit and self._fit.names:
+            found += [
+                *self._fit.warnings,
+                "The model was fitted once, as written, and not again for each value swept.",
+            ]
+        return found
+
+    def _files(self) -> Files:
+        names = [
+            f"plans/{number:0{len(str(len(self._rows)))}}.csv"
+            if row.policy == "optimal" and row.trial.plan
+            else ""
+            for number, row in enumerate(self._rows, start=1)
+        ]
+        plans = {name: row.trial.policy_table() for name, row in zip(names, self._rows, strict=True) if name}
+        return {"sweep.csv": self.table.assign(plan_file=names) if plans else self.table} | plans
+
+    def _page(self) -> Page:
+        from epiplan._report.sweep import sweep_page
+
+        return sweep_page(self.scenario, self._grid, self._rows)
