@@ -1,0 +1,82 @@
+"""The best plan that can be found for a scenario."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from typing import Any, Literal
+
+import numpy as np
+
+from epiplan._control.solve.planner import Found, Planner
+from epiplan._control.solve.reasons import Reasons, reasons_for
+from epiplan._control.solve.search import search
+from epiplan._errors import InputError
+from epiplan._estimate.infection import infected_positions
+from epiplan._scenario.scenario import Scenario
+from epiplan._simulate.policy import Schedule
+from epiplan._simulate.run import Run
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    run: Run
+    """The best plan found, replayed by the judge. If none meets the limits, the one that comes closest."""
+    method: str
+    starts: int
+    alternatives: list[Run] = field(default_factory=list)
+    """Other local optima that meet the limits, cheapest first."""
+    warnings: list[str] = field(default_factory=list)
+    free_cost: float | None = None
+    """With tiers, the cost of the best plan that is not held to them."""
+    safety: Any = None
+    _found: Found | None = None
+
+    @property
+    def status(self) -> Literal["optimal", "infeasible"]:
+        return "optimal" if self.run.met else "infeasible"
+
+    @cached_property
+    def reasons(self) -> Reasons | None:
+        """None where a plan has no margin to reason about: it is held to tiers, or breaks a limit."""
+        found = self._found
+        return reasons_for(found) if found and self.run.met and not found.solution.aim.closest else None
+
+
+def optimise(
+    scenario: Scenario,
+    *,
+    method: str = "auto",
+    starts: int | None = None,
+    seed: int = 0,
+    guesses: Sequence[Schedule] = (),
+    risk: float | None = None,
+    futures: Callable[[int, int], Any] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> Optimum:
+    """Search from `starts` first guesses of different kinds, and from near each of the `guesses`."""
+    if starts is not None and starts < (0 if guesses else 1):
+        raise InputError(f"there cannot be {starts} starts", "Ask for 1 or more.", "--starts")
+    planner = Planner(scenario, method)
+    (best, *others), count = search(planner, starts, seed, guesses, workers, scheduler)
+    return Optimum(
+        best.run, planner.method, count, [one.run for one in others], _warnings(best.run), _found=best
+    )
+
+
+@lru_cache(maxsize=8)
+def optimal_schedule(scenario: Scenario, seed: int = 0) -> Schedule:
+    return optimise(scenario, seed=seed).run.schedule
+
+
+def _warnings(run: Run) -> list[str]:
+    model = run.model
+    _, x, _ = run.course.on(np.array([max(model.plan_from, model.days - 1), model.days]))
+    before, last = x[:, infected_positions(model)].sum(axis=1)
+    if not last > 1.001 * before > 0:
+        return []
+    return [
+        f"Infections are rising on the last day, by {last / before - 1:.1%} a day. Nothing after "
+        f"{model.calendar.name(model.days)} is counted, so the plan may relax too soon. Lengthen the horizon, "
+        "or add a limit or a cost on the final state."
+    ]

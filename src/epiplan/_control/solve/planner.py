@@ -1,0 +1,224 @@
+"""From one first guess to one local optimum: solved on a sketch, then on finer grids until the judge agrees."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from importlib import import_module
+
+import numpy as np
+
+from epiplan._control.solve.aims import aim_at
+from epiplan._control.solve.grid import grid_for, pace_of
+from epiplan._control.solve.problem import Future, Method, Problem, Solution, Start
+from epiplan._control.solve.terms import terms_of
+from epiplan._errors import InputError, suggest
+from epiplan._model.calls import Bound, function
+from epiplan._model.goals import TOLERANCE
+from epiplan._model.switches import distinct
+from epiplan._model.system import model_of
+from epiplan._scenario.scenario import Scenario
+from epiplan._simulate.judge import judge
+from epiplan._simulate.policy import Schedule, baseline
+from epiplan._simulate.run import Run
+from epiplan._types import Floats
+
+METHODS = ("direct", "adjoint", "gradient", "pontryagin")
+"""Each is a module here, with a function `solve` of the type `Method`."""
+DIRECT_OPERATIONS = 20_000
+"""Second derivatives pay for themselves up to this many operations, times states and controls."""
+MAX_DETAIL = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """Where a method ended, by the figures of its own grid."""
+
+    solution: Solution
+    schedule: Schedule
+    cost: float
+    excess: float
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        return rank(self.excess - 4 * TOLERANCE, self.cost)
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """A local optimum that the judge has replayed."""
+
+    run: Run
+    problem: Problem
+    solution: Solution
+    settled: bool = True
+    """Whether the grid and the judge came to agree."""
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        return rank(self.run.excess, self.run.cost)
+
+
+def rank(excess: float, cost: float) -> tuple[float, float]:
+    """Plans within the limits go by cost; the others by their excess first."""
+    return (0 if excess <= TOLERANCE else round(np.arcsinh(excess), 3)), cost
+
+
+class Planner:
+    """A scenario's problem at each level of detail. `free` names the parameters in which futures may differ."""
+
+    def __init__(self, scenario: Scenario, method: str = "auto", free: tuple[str, ...] = ()) -> None:
+        self.scenario, self.judged = scenario, model_of(scenario, free)
+        self.terms = terms_of(model_of(scenario, free, True) if self.judged.gaps.numel() else self.judged)
+        self.method = self._chosen(method)
+        self.futures = [self.future(self.judged.nominal)]
+        model, looks = self.judged, 9 if len(self.terms.kept) < 100 else 2
+        course = judge(model, baseline(model)).course
+        self.pace = pace_of(
+            self.terms, model.nominal, course.on(np.linspace(model.plan_from, model.days, looks))[1]
+        )
+        self.held: Schedule | None = None
+        self._problems: dict[int, Problem] = {}
+
+    def _chosen(self, method: str) -> str:
+        terms = self.terms
+        if method == "auto":
+            size = terms.operations * (len(terms.kept) + terms.model.controls.size)
+            return "direct" if size <= DIRECT_OPERATIONS else "adjoint"
+        if method not in METHODS:
+            raise InputError(
+                f"there is no method '{method}'", suggest(method, ["auto", *METHODS]), "--method"
+            )
+        if method in ("gradient", "pontryagin") and (terms.model.limits or len(terms.peaks)):
+            what = (
+                f"the limit '{next(iter(terms.model.limits))}'" if terms.model.limits else "a peak in a cost"
+            )
+            remedy = "Use --method direct, or charge for the excess in [costs] instead."
+            raise InputError(
+                f"the {method} method cannot honour {what}", remedy, self.scenario._place("limits")
+            )
+        return method
+
+    def future(self, parameters: Floats, waived: frozenset[str] = frozenset()) -> Future:
+        """The world on the day that decisions begin."""
+        model = self.judged
+        so_far = np.zeros(model.r.numel())
+        so_far[model.reducers.where("peak")] = -np.inf
+        if not model.plan_from:
+            return Future(
+                parameters, Bound(function("initial", [model.p], model.initial))(parameters), so_far, waived
+            )
+        course = judge(model, baseline(model), parameters, model.plan_from).course
+        for position in model.reducers.where("at"):
+            if (item := model.reducers.items[position]).day < model.plan_from:
+                so_far[position] = course.sample(model.function("at", item.of), np.array([item.day])).item()
+        return Future(parameters, course.on(np.array([model.plan_from]))[1][0], so_far, waived)
+
+    def varied(self, futures: Sequence[Future] | None = None, held: Schedule | None = None) -> "Planner":
+        """The same, for other futures or with some controls held; not-a-number leaves a level free."""
+        other = object.__new__(Planner)
+        other.__dict__ = self.__dict__ | {
+            "futures": list(futures or self.futures),
+            "held": held,
+            "_problems": {},
+        }
+        return other
+
+    def problem(self, detail: int) -> Problem:
+        if detail not in self._problems:
+            own = [future.parameters for future in self.futures[1:]]
+            switches = distinct(np.concatenate([self.judged.switch_days(p) for p in (None, *own)]))
+            grid = grid_for(self.terms, self.pace, detail, switches)
+            self._problems[detail] = Problem(self.terms, grid, self.futures, self.held)
+        return self._problems[detail]
+
+    def descend(
+        self,
+        detail: int,
+        guess: Schedule,
+        start: Start,
+        earlier: Solution | None = None,
+        doubtful: bool = False,
+    ) -> Attempt:
+        """One local search. When it is `doubtful` whether any plan meets the limits, it looks for one first."""
+        problem = self.problem(detail)
+        shares = problem.shares(guess)
+        problem.widths = _widths(problem, shares) * 10.0 ** -(2 + detail)
+        if not (doubtful and problem.excess(shares) > 0):
+            attempt = self._solved(problem, shares, start, earlier)
+            if attempt.solution.converged or not problem.model.limits or problem.excess(shares) <= 0:
+                return attempt
+        start = "rough" if start == "rough" else "near"
+        closest = self._solved(problem, shares, start, None, closest=True)
+        if not closest.solution.converged and closest.excess > 0:
+            return closest
+        cheapest = self._solved(problem, closest.solution.shares, start, None, lenient=True)
+        return cheapest if cheapest.solution.converged or closest.excess <= TOLERANCE else closest
+
+    def _solved(
+        self, problem: Problem, shares: Floats, start: Start, earlier: Solution | None, **kind: bool
+    ) -> Attempt:
+        solve: Method = import_module(f"{__package__}.{self.method}").solve
+        aim = aim_at(problem, shares, **kind)
+        for _ in range(6):
+            solution = solve(problem, aim, shares, start, earlier)
+            shares, earlier, start = solution.shares, None, "rough" if start == "rough" else "near"
+            cost = problem.trace(shares).cost
+            # A solver that was scaled at a far greater cost stops too soon.
+            if (
+                aim.closest
+                or abs(cost) > aim.unit / 10
+                or (again := aim_at(problem, shares, **kind)).unit > aim.unit / 10
+            ):
+                break
+            aim = again
+        else:
+            solution = replace(solution, converged=False)
+        solution = replace(solution, converged=solution.converged and cost < np.inf)
+        return Attempt(solution, problem.schedule(shares), cost, problem.excess(shares))
+
+    def polish(
+        self, guess: Schedule, earlier: Solution | None = None, doubtful: bool = False
+    ) -> Found | None:
+        """The optimum near a guess, or None if no solve converges."""
+        found: list[Found] = []
+        failures = 0
+        for detail in range(1, MAX_DETAIL + 1):
+            attempt = self.descend(detail, guess, "near", earlier, doubtful)
+            if not attempt.solution.converged:
+                failures += 1
+                if failures == 2:
+                    break
+                continue
+            problem, earlier, doubtful = self.problem(detail), attempt.solution, attempt.excess > TOLERANCE
+            guess = problem.schedule(_tidied(problem, attempt.solution.shares))
+            run = judge(self.judged, guess)
+            found.append(Found(run, problem, attempt.solution, False))
+            leak = np.arcsinh(run.excess) - np.arcsinh(attempt.excess * doubtful)
+            if abs(run.cost - attempt.cost) <= 5e-4 * earlier.aim.unit and leak <= 0.8 * TOLERANCE:
+                return replace(found[-1], settled=True)
+        return min(found, key=lambda one: one.rank, default=None)
+
+
+def _widths(problem: Problem, shares: Floats) -> Floats:
+    """The typical distance of each kink from switching; zero, and so left sharp, if it never does."""
+    if not len(problem.widths):
+        return problem.widths
+    problem.widths = 0 * problem.widths
+    own, *others = (np.nan_to_num(problem.kink_gaps(plan)) for plan in (shares, 0 * shares, 0 * shares + 1))
+    seen = np.concatenate([own, *others])
+    typical = np.median(np.abs(own), axis=0)
+    size = np.maximum(typical, 0.1 * np.minimum(-seen.min(axis=0), seen.max(axis=0)))
+    return np.where((seen.min(axis=0) < 0) & (seen.max(axis=0) > 0), size, 0)
+
+
+def _tidied(problem: Problem, shares: Floats) -> Floats:
+    """A barrier method stops just short of bounds. Go to them, where that does no harm."""
+    before = problem.trace(shares)
+    for reach in (2e-3, 1e-4, 1e-6):
+        tidy = np.where(np.abs(shares - shares.round()) < reach, shares.round(), shares)
+        after = problem.trace(tidy)
+        if (
+            after.cost <= before.cost + 1e-6 * abs(before.cost)
+            and after.excess <= max(before.excess, 0) + 5e-5
+        ):
+            return tidy
+    return shares

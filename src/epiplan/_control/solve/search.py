@@ -1,0 +1,104 @@
+"""Many starts, and the distinct optima that they lead to."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from epiplan._control.solve.planner import Attempt, Found, Planner
+from epiplan._control.solve.seeds import seeds
+from epiplan._errors import EpiplanError
+from epiplan._progress import listening, tell
+from epiplan._scenario.scenario import Scenario
+from epiplan._simulate.policy import Schedule
+from epiplan._workers import pool, threads
+
+STARTS = {"direct": 8, "adjoint": 4, "gradient": 4, "pontryagin": 6}
+ALTERNATIVES = 3
+SLOW = 4.0
+"""Seconds of work left, beyond which starting other processes pays."""
+
+Candidate = TypeVar("Candidate", Attempt, Found)
+
+
+def search(
+    planner: Planner,
+    starts: int | None = None,
+    seed: int = 0,
+    guesses: Sequence[Schedule] = (),
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> tuple[list[Found], int]:
+    """The distinct local optima, best first, and the number of starts."""
+    sketch = planner.problem(0)
+    firsts = seeds(sketch, STARTS[planner.method] if starts is None else starts, seed) if starts != 0 else []
+    doubtful = bool(firsts) and min(map(sketch.excess, firsts)) > 0
+    attempts = _sketches(
+        planner, [sketch.schedule(shares) for shares in firsts], doubtful, workers, scheduler
+    )
+    found = [one for guess in guesses if (one := planner.polish(guess))]
+    converged = [attempt for attempt in attempts if attempt.solution.converged]
+    candidates = _distinct(planner, converged or attempts)
+    for index, attempt in enumerate(candidates):
+        best = min((one.rank for one in found), default=(np.inf, np.inf))
+        # A sketch misjudges costs a little, so any that comes close may yet be the best.
+        close = attempt.rank < (best[0], best[1] + 0.01 * abs(best[1]))
+        if close or (index <= ALTERNATIVES and attempt.rank[0] == 0):
+            tell(f"Refining plan {index + 1} of {len(candidates)}")
+            earlier = attempt.solution if converged else None
+            found += filter(None, [planner.polish(attempt.schedule, earlier, attempt.rank[0] > 0)])
+    if not found:
+        raise EpiplanError(
+            f"The {planner.method} method did not converge from any of {len(firsts) + len(guesses)} starts, so there "
+            "is no plan to report. This does not mean that no plan meets the limits. Try more --starts or another "
+            "--method, or replace jumps that depend on the state with smooth changes."
+        )
+    found = _distinct(planner, found)
+    others = [one for one in found[1:] if one.run.met and one.settled]
+    return [found[0], *others[:ALTERNATIVES]], len(firsts) + len(guesses)
+
+
+def _sketches(
+    planner: Planner, firsts: list[Schedule], doubtful: bool, workers: int | None, scheduler: str | None
+) -> list[Attempt]:
+    """Each start is on its own, so where it runs changes nothing."""
+    attempts: list[Attempt] = []
+    while firsts[len(attempts) :] and (workers or 1) == 1 and not scheduler:
+        tell(f"Searching from start {len(attempts) + 1} of {len(firsts)}")
+        began = time.process_time()
+        attempts.append(planner.descend(0, firsts[len(attempts)], "rough", None, doubtful))
+        left = len(firsts) - len(attempts)
+        if workers is None and len(attempts) > (planner.method == "direct") and left > 1:
+            workers = min(left, threads()) if (time.process_time() - began) * left > SLOW else None
+    if left_over := firsts[len(attempts) :]:
+        with pool(workers, scheduler) as opened:
+            tell(f"Searching from {len(left_over)} starts side by side")
+            hands = [left_over[i :: opened.size] for i in range(min(opened.size, len(left_over)))]
+            done = opened.map(partial(_sketch_all, planner.scenario, planner.method, doubtful), hands)
+            attempts += [done[i % opened.size][i // opened.size] for i in range(len(left_over))]
+    return attempts
+
+
+def _sketch_all(scenario: Scenario, method: str, doubtful: bool, firsts: list[Schedule]) -> list[Attempt]:
+    planner = Planner(scenario, method)
+    return [planner.descend(0, first, "rough", None, doubtful) for first in firsts]
+
+
+def _distinct(planner: Planner, candidates: list[Candidate]) -> list[Candidate]:
+    """Best first. Plans that differ little, or only in ways that cost nothing, are one."""
+    sketch, kept = planner.problem(0), []
+    for one in sorted(candidates, key=lambda one: one.rank):
+        shares, cost = (
+            sketch.shares(one.schedule if isinstance(one, Attempt) else one.run.schedule),
+            one.rank[1],
+        )
+        for _, other, other_cost in kept:
+            apart = np.abs(shares - other)[sketch.free].mean()
+            if apart < (0.005 if abs(cost - other_cost) > 5e-4 * abs(cost) else 0.1):
+                break
+        else:
+            kept.append((one, shares, cost))
+    return [one for one, _, _ in kept]
