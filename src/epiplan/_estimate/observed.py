@@ -1,0 +1,122 @@
+"""Reports of something in the model: read from a scenario's files, and as a judged run would have them."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from epiplan._data.options import ReadOptions
+from epiplan._errors import InputError
+from epiplan._estimate.noise import Noise
+from epiplan._model.calls import over
+from epiplan._model.names import placed
+from epiplan._model.switches import INSTANT
+from epiplan._model.system import Model
+from epiplan._model.values import describe
+from epiplan._scenario.expression import Name, Node
+from epiplan._scenario.observations import summed
+from epiplan._simulate.run import Run
+from epiplan._types import Flags, Floats, Function, Symbolic
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """Known values, oldest first. A level is that at the start of day `last`; a total covers both days."""
+
+    name: str
+    matches: Node
+    first: Floats
+    last: Floats
+    values: Floats
+    noise: Noise
+
+    @property
+    def total(self) -> bool:
+        return summed(self.matches) is not None
+
+    @property
+    def ends(self) -> Floats:
+        """The moment at which each report is complete."""
+        return self.last + self.total
+
+    def take(self, keep: Flags) -> "Observed":
+        return replace(self, first=self.first[keep], last=self.last[keep], values=self.values[keep])
+
+
+@lru_cache(maxsize=256)
+def quantity(model: Model, matches: Node) -> Symbolic:
+    """The level, or the rate that is summed."""
+    value = model.scope.evaluate(summed(matches) or matches)
+    if value.data.numel() > 1:
+        label = model.groups.labels(value.axes[0])[0]
+        raise InputError(
+            f"this is {describe(value.axes)}, but a data table holds one series",
+            f"Add the groups up with sum(…), or pick one as in x[{label}] and write a table for each.",
+        )
+    return value.data
+
+
+@lru_cache(maxsize=256)
+def _measure(model: Model, matches: Node) -> Function:
+    return model.function("measure", quantity(model, matches))
+
+
+def expected(run: Run, observed: Observed) -> Floats:
+    """What would be reported without noise."""
+    course, measure = run.course, _measure(run.model, observed.matches)
+    if not observed.total:
+        return course.sample(measure, observed.last)[:, 0]
+    edges = np.union1d(course.starts, np.concatenate([observed.first, observed.ends]))
+    points, weights = np.polynomial.legendre.leggauss(3)
+    days = edges[:-1, None] + np.diff(edges)[:, None] * (points + 1) / 2
+    if run.model.scheme == "euler":  # its rates hold throughout each step
+        days = course.starts[np.searchsorted(course.starts, days + INSTANT) - 1]
+    rates = over(measure, *course.on(days.ravel()), run.parameters).reshape(days.shape)
+    running = np.append(0, np.cumsum(rates @ weights / 2 * np.diff(edges)))
+    return np.asarray(
+        running[np.searchsorted(edges, observed.ends)] - running[np.searchsorted(edges, observed.first)]
+    )
+
+
+def last_fitted_day(model: Model) -> float:
+    return model.plan_from or model.days
+
+
+def read_observed(model: Model, name: str) -> tuple[Observed, list[str]]:
+    """A data table's reports within the run, and what was skipped or assumed."""
+    from epiplan._data.series import read_series
+
+    scenario, spec = model.scenario, model.spec.data[name]
+    with placed(scenario, "data", name, "matches"):
+        quantity(model, spec.matches)
+    rate = summed(spec.matches)
+    # A level holds on the date beside it, however far apart the dates are.
+    on_dates = rate is None and spec.date_marks is None and spec.missing == "unknown" and spec.smooth == 1
+    options: ReadOptions = spec.model_copy(update={"date_marks": "day"}) if on_dates else spec
+    series = read_series(scenario._locate("data", name), options)
+    notes = [note for note in series.notes if not (on_dates and note.startswith("Took as unknown"))]
+    with placed(scenario, "data", name):
+        first, last = series.days(model.calendar.start)
+    observed = Observed(
+        name, spec.matches, first, last, series.value, Noise(spec.noise, spec.sd or spec.dispersion)
+    )
+    observed = observed.take(
+        np.isfinite(series.value) & ((first if rate else last) >= 0) & (last <= model.days)
+    )
+    if isinstance(rate, Name) and rate.name in model.spec.compartments:
+        notes.append(
+            f"new({rate.name}) adds up the days that people spend in {rate.name}. "
+            "To count those who enter it, name the flow."
+        )
+    impossible = ~observed.noise.allows(observed.values)
+    if count := int((impossible & (observed.last <= last_fitted_day(model))).sum()):
+        what = "of zero or less" if spec.noise == "lognormal" else "below zero"
+        notes.append(
+            f"Left out {count} report{'s' * (count > 1)} {what}, which {spec.noise} noise cannot give."
+        )
+    if not (observed.last <= last_fitted_day(model)).any():
+        notes.append(
+            f"No report lies between {model.calendar.name(0)} and {model.calendar.name(last_fitted_day(model))}: "
+            f"the file runs from {series.label(series.start[0])} to {series.label(series.end[-1])}."
+        )
+    return observed.take(~impossible), notes
