@@ -1,24 +1,37 @@
 """The main job: the best plan, beside every other policy."""
 
+import os
 from collections.abc import Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from epiplan._api.simulate import Choice, FitLike, PolicyLike, Simulation, choose, fitted
+from epiplan._analysis.changes import since_summary
+from epiplan._analysis.outline import unmet
+from epiplan._api.load import load
+from epiplan._api.result import Files
+from epiplan._api.simulate import Choice, FitLike, PolicyLike, Simulation, choose, fitted, futures_of
 from epiplan._control.policies import policy_names
+from epiplan._control.resume import FOLLOWED, Resumed, resume
+from epiplan._control.timetable import schedule_table
 from epiplan._errors import EpiplanError, InputError
 from epiplan._model.system import model_of
 from epiplan._progress import listening, tell
+from epiplan._report.page import Page
 from epiplan._scenario.load import ScenarioLike
 from epiplan._scenario.scenario import Scenario
 from epiplan._simulate.judge import judge
 from epiplan._simulate.policy import Schedule
-from epiplan._workers import pool
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from epiplan._analysis.compare import Exposures
     from epiplan._control.optimal import Optimum
+    from epiplan._estimate.fitted import Fit
+
+_SAVED = "saved plan"
+_SAFETY = ("risk", "chances", "draws", "nominal_cost")
 
 
 def plan(
@@ -29,6 +42,7 @@ def plan(
     guess: "PolicyLike | Sequence[PolicyLike] | None" = None,
     risk: float | None = None,
     fit: FitLike = None,
+    since: str | os.PathLike[str] | None = None,
     seed: int = 0,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -41,6 +55,9 @@ def plan(
     futures that the parameters' ranges allow. If no plan meets the limits, the result's `status` is
     "infeasible" and its policy is the one that comes closest.
 
+    `since` is the folder of a saved plan: decisions then begin on the last day with data, the saved plan
+    is taken to have been followed until then, and the result says what has changed.
+
     >>> import epiplan
     >>> result = epiplan.plan("germany", starts=1)
     >>> result.status, round(result.cost)
@@ -48,18 +65,24 @@ def plan(
     """
     from epiplan._control.optimal import optimise
 
-    given = [] if guess is None else guess if isinstance(guess, list | tuple) else [guess]
-    if starts is not None and starts < (0 if given else 1):
-        raise InputError(f"a search cannot have {starts} starts", "Ask for 1 or more.", "starts")
+    earlier = [] if guess is None else guess if isinstance(guess, list | tuple) else [guess]
     if risk is not None and not 0 < risk < 1:
         raise InputError(f"the risk is {risk:g}", "Give a share between 0 and 1: 0.05 is 5%.", "risk")
-    scenario, estimate = fitted(scenario, fit, seed)
-    guesses = [_schedule(one, scenario, seed) for one in given]
-    with pool(workers, scheduler) as opened:
-        optimum = optimise(
-            scenario, method=method, starts=starts, seed=seed, guesses=guesses, risk=risk, pool=opened
-        )
-    return Plan(scenario, optimum, estimate, seed)
+    resumed = None if since is None else resume(load(scenario), Path(since))
+    given = resumed.scenario if resumed else load(scenario)
+    assumed, estimate = fitted(given, fit, seed)
+    optimum = optimise(
+        assumed,
+        method=method,
+        starts=starts,
+        seed=seed,
+        guesses=[_schedule(one, assumed, seed) for one in earlier] + ([resumed.schedule] if resumed else []),
+        risk=risk,
+        futures=futures_of(assumed, estimate),
+        workers=workers,
+        scheduler=scheduler,
+    )
+    return Plan(given, optimum, estimate, seed, resumed)
 
 
 def _schedule(guess: PolicyLike, scenario: Scenario, seed: int) -> Schedule:
@@ -71,9 +94,16 @@ def _schedule(guess: PolicyLike, scenario: Scenario, seed: int) -> Schedule:
 class Plan(Simulation):
     """The best plan found. What is not needed for its cost is worked out when it is first asked for."""
 
-    def __init__(self, scenario: Scenario, optimum: "Optimum", fit: Any = None, seed: int = 0) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        optimum: "Optimum",
+        fit: "Fit | None" = None,
+        seed: int = 0,
+        resumed: Resumed | None = None,
+    ) -> None:
         super().__init__(scenario, optimum.run, Choice("optimal", optimum.run.schedule), fit)
-        self._optimum, self._seed = optimum, seed
+        self._optimum, self._seed, self._resumed = optimum, seed, resumed
 
     @property
     def status(self) -> str:
@@ -84,7 +114,7 @@ class Plan(Simulation):
     def alternatives(self) -> list[Simulation]:
         """Other plans that no small change improves, cheapest first."""
         return [
-            Simulation(self.scenario, run, Choice(f"alternative {number}", run.schedule), self._fit)
+            Simulation(self._given, run, Choice(f"alternative {number}", run.schedule), self._fit)
             for number, run in enumerate(self._optimum.alternatives, start=1)
         ]
 
@@ -114,27 +144,79 @@ class Plan(Simulation):
 
     @cached_property
     def _others(self) -> tuple[dict[str, Simulation], list[str]]:
-        """The other policies, and a warning for each that cannot be run: that must not cost the user the plan."""
+        """The other policies, and a warning for each that fails: that must not cost the user the plan."""
         model, others, failures = self._run.model, {}, []
-        for name in policy_names(self.scenario):
-            if name != "optimal":
-                tell(f"Comparing with {name}")
-                try:
-                    with listening(None):
-                        choice = choose(name, model, self.scenario, self._seed)
-                        other = Simulation(self.scenario, judge(model, choice.policy), choice, self._fit)
-                        other._scores  # noqa: B018 (a figure that is not a number fails here)
-                    others[name] = other
-                except EpiplanError as error:
-                    failures.append(f"The policy {name} is left out of the comparison. {error}")
+        names = [name for name in policy_names(self.scenario) if name != "optimal"]
+        for name in [_SAVED] * bool(self._resumed) + names:
+            tell(f"Comparing with {name}")
+            try:
+                with listening(None):
+                    saved = self._resumed and name == _SAVED and Choice(name, self._resumed.schedule)
+                    choice = saved or choose(name, model, self.scenario, self._seed)
+                    run = judge(model, choice.policy)
+                    _ = run.cost, run.limits  # these raise if they are undefined
+                others[name] = Simulation(self._given, run, choice, self._fit)
+            except EpiplanError as error:
+                failures.append(f"The policy {name} is left out of the comparison. {error}")
         return others, failures
 
+    @cached_property
+    def _exposures(self) -> "Exposures":
+        from epiplan._analysis.compare import exposures
+
+        policies = {name: other._choice.policy for name, other in self.comparison.items()}
+        return exposures(self.scenario, policies, futures_of(self.scenario, self._fit), self._seed)
+
     def _figures(self) -> dict[str, Any]:
-        figures, prices = super()._figures(), self.prices
-        figures["limits"] = {name: limit | {"price": prices[name]} for name, limit in self.limits.items()}
-        figures["alternatives"] = [other._scores for other in self.alternatives]
-        figures["comparison"] = {name: other._scores for name, other in self.comparison.items()}
-        return figures | {"search": {"method": self._optimum.method, "starts": self._optimum.starts}}
+        found, prices, optimum = super()._figures(), self.prices, self._optimum
+        found["limits"] = {name: limit | {"price": prices[name]} for name, limit in self.limits.items()}
+        found["alternatives"] = [other._scores for other in self.alternatives]
+        found["comparison"] = {
+            name: other._scores | other._account.figures for name, other in self.comparison.items()
+        }
+        for name, exposure in self._exposures.policies.items():
+            found["comparison"][name]["if_wrong"] = exposure.summary()
+        found["search"] = {"method": optimum.method, "starts": optimum.starts}
+        found["search"] |= {"optimality": optimum.reasons.optimality} if optimum.reasons else {}
+        if not self.met:
+            found["unmet"] = unmet(self._run)
+        if optimum.free_cost is not None:
+            found["tiers"] = {"free_cost": optimum.free_cost}
+        if optimum.safety is not None:
+            found["safety"] = {key: getattr(optimum.safety, key) for key in _SAFETY}
+        return found | ({"since": since_summary(self._resumed, self._run)} if self._resumed else {})
 
     def _warnings(self) -> list[str]:
-        return [*self._optimum.warnings, *super()._warnings(), *self._others[1]]
+        others, failures = self._others
+        found = [*(self._resumed.warnings if self._resumed else ()), *self._optimum.warnings]
+        found += [*super()._warnings(), *failures]
+        for name, other in others.items():
+            found += [f"{name}: {warning}" for warning in other._account.warnings]
+            cheaper = other.cost < self.cost - 1e-3 * abs(self.cost) or not self.met
+            if other.met and cheaper and self._optimum.safety is None:
+                found.append(
+                    f"The policy {name} does better than this plan. Either it does what a plan may not, such as "
+                    "changing a control more often than its 'every', or the search needs more starts."
+                )
+        return found
+
+    def _files(self) -> Files:
+        files = dict(super()._files())
+        for number, other in enumerate(self.alternatives, start=1):
+            files[f"alternatives/{number}.csv"] = other.policy
+        if self._resumed and len(self._resumed.followed.days):
+            files[FOLLOWED] = schedule_table(self._resumed.followed, self._run.model)
+        return files
+
+    def _page(self) -> Page:
+        from epiplan._report.changes import with_changes
+        from epiplan._report.plan import plan_page
+
+        outlines = {name: other._outline for name, other in self.comparison.items()}
+        notes = [
+            f"{name}: {note}" for name, other in self._others[0].items() for note in other._account.notes
+        ]
+        page = plan_page(self._optimum, outlines, self._exposures, notes, self._fit_sections())
+        return (
+            with_changes(page, self._resumed, self._outline, outlines.get(_SAVED)) if self._resumed else page
+        )

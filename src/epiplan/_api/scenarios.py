@@ -58,13 +58,14 @@ class Check(Result):
     def __init__(self, scenario: ScenarioLike) -> None:
         from epiplan._api.load import load
         from epiplan._data.series import read_series
+        from epiplan._estimate.reproduction import contact_warnings
         from epiplan._model.system import model_of
         from epiplan._simulate.judge import judge
         from epiplan._simulate.policy import baseline
 
         self.scenario = load(scenario)
         self._model = model = model_of(self.scenario)
-        self._doubts = list(model.warnings)
+        self._doubts = [*model.warnings, *contact_warnings(model)]
         self._reports = {}
         for name, entry in model.spec.data.items():
             series = read_series(self.scenario._locate("data", name), entry)

@@ -3,25 +3,35 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+import numpy as np
+
+from epiplan._analysis.outline import Outline
 from epiplan._api.load import load
 from epiplan._api.result import Files, Result
-from epiplan._control.policies import named_policy, policy_names
+from epiplan._control.account import Account
+from epiplan._control.policies import account, named_policy, policy_names
 from epiplan._errors import InputError, suggest
+from epiplan._estimate.reproduction import basic_number, contact_warnings, effective_numbers
 from epiplan._model.system import Model, model_of
 from epiplan._progress import tell
-from epiplan._report.page import Page
+from epiplan._report import figures
+from epiplan._report.page import Page, Section
+from epiplan._report.run import simulation_page
 from epiplan._scenario.load import ScenarioLike
 from epiplan._scenario.scenario import Scenario
+from epiplan._simulate.draws import Draws, Futures, draw
 from epiplan._simulate.judge import judge
 from epiplan._simulate.policy import Policy, delayed
 from epiplan._simulate.run import Run
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from epiplan._estimate.fitted import Fit
 
 PolicyLike: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | Simulation"
 FitLike: TypeAlias = "str | os.PathLike[str] | Result | None"
@@ -46,7 +56,8 @@ def simulate(
     >>> epiplan.simulate("germany", "baseline").limits["intensive_care"]["met"]
     False
     """
-    assumed, estimate = fitted(scenario, fit, seed)
+    given = load(scenario)
+    assumed, estimate = fitted(given, fit, seed)
     world = model_of(assumed.set(truth))
     if truth and _shape(world) != _shape(model_of(assumed)):
         cause = "the truth changes the model's states, controls or days"
@@ -54,22 +65,32 @@ def simulate(
     chosen = choose(policy, world, assumed, seed)
     tell(f"Simulating {chosen.name}")
     run = judge(world, delayed(chosen.policy, delay) if delay else chosen.policy)
-    return Simulation(assumed, run, chosen, estimate, truth=truth, delay=delay)
+    _ = run.cost, run.limits  # these raise if they are undefined
+    return Simulation(given, run, chosen, estimate, truth=truth, delay=delay)
 
 
 def _shape(model: Model) -> object:
     return model.states.names, model.controls.names, model.days, model.plan_from
 
 
-def fitted(scenario: ScenarioLike, fit: FitLike = None, seed: int = 0) -> tuple[Scenario, Any]:
+def fitted(scenario: ScenarioLike, fit: FitLike = None, seed: int = 0) -> "tuple[Scenario, Fit | None]":
     """The scenario with its fitted values set, and the fit if it has one."""
     loaded = load(scenario)
-    if fit is None and not any(parameter.fit for parameter in loaded._spec.parameters.values()):
+    if fit is None and not loaded._spec.data and not any(one.fit for one in loaded._spec.parameters.values()):
         return loaded, None
-    from epiplan._estimate.calibrate import calibrate
+    from epiplan._estimate.calibrate import fit_for
 
-    estimate = calibrate(loaded, seed=seed)
-    return estimate.scenario, estimate
+    estimate = fit_for(loaded, fit, seed)
+    return estimate.scenario if estimate else loaded, estimate
+
+
+def futures_of(scenario: Scenario, fit: "Fit | None") -> Futures:
+    """Draws of the uncertain parameters: from the fit for those that were fitted, else from their ranges."""
+    return partial(_futures, scenario, fit)
+
+
+def _futures(scenario: Scenario, fit: "Fit | None", count: int, seed: int) -> Draws:
+    return draw(scenario, count, seed, joint=fit.draws(count, seed) if fit and fit.names else None)
 
 
 @dataclass(frozen=True)
@@ -123,13 +144,15 @@ class Simulation(Result):
         scenario: Scenario,
         run: Run,
         choice: Choice,
-        fit: Any = None,
+        fit: "Fit | None" = None,
         *,
         truth: Mapping[str, Any] | None = None,
         delay: float = 0,
     ) -> None:
-        self.scenario, self._run, self._choice, self._fit = scenario, run, choice, fit
-        self._truth, self._delay, self._inputs = dict(truth or {}), delay, choice.files
+        self.scenario = fit.scenario if fit else scenario
+        self._given, self._run, self._choice, self._fit = scenario, run, choice, fit
+        self._conditions = {key: value for key, value in (("truth", truth), ("delay", delay)) if value}
+        self._inputs = choice.files
 
     @property
     def status(self) -> str:
@@ -171,26 +194,57 @@ class Simulation(Result):
         return self._run.trajectory_table()
 
     @cached_property
+    def reproduction(self) -> "pd.Series[float] | None":
+        """The effective reproduction number by day, or None if the flows show no infection."""
+        import pandas as pd
+
+        numbers = effective_numbers(self._run)
+        return None if numbers is None else pd.Series(numbers, pd.Index(self._run.days, name="day"), name="R")
+
+    def plot(self) -> Any:
+        """The measures and what they do to each limit, as a Plotly figure."""
+        return (figures.overview(self._outline) or figures.state_chart(self._outline)).figure()
+
+    @cached_property
     def _scores(self) -> dict[str, Any]:
         return self._run.summary()
 
+    @cached_property
+    def _outline(self) -> Outline:
+        return Outline(self._run)
+
+    @cached_property
+    def _account(self) -> Account:
+        return account(self._choice.policy, self._run)
+
     def _figures(self) -> dict[str, Any]:
         model = self._run.model
-        figures = {"status": self.status, "policy": self._choice.name, **self._scores}
-        figures["parameters"] = {
+        found = {"status": self.status, "policy": self._choice.name, **self._scores, **self._account.figures}
+        found["time"] = {"start": model.calendar.start, "plan_from": model.plan_from, "days": model.days}
+        if (ends := effective_numbers(self._run, np.array([model.plan_from, model.days]))) is not None:
+            found["reproduction"] = {"basic": basic_number(model), "at_plan_start": ends[0], "final": ends[1]}
+        found["parameters"] = {
             name: model.groups.nest(model.names[name].axes, entries)
             for name, entries in model.parameters.items()
         }
-        figures |= {"truth": self._truth} if self._truth else {}
-        figures |= {"delay": self._delay} if self._delay else {}
-        return figures | ({"fit": self._fit.summary()} if self._fit else {})
+        return found | self._conditions | ({"fit": self._fit.summary()} if self._fit else {})
 
     def _warnings(self) -> list[str]:
-        fit = self._fit.warnings if self._fit else ()
-        return [*self._choice.warnings, *self._run.model.warnings, *fit, *self._run.warnings]
+        model, fit = self._run.model, self._fit.warnings if self._fit else ()
+        policy = [*self._choice.warnings, *self._account.warnings]
+        return [*policy, *model.warnings, *contact_warnings(model), *fit, *self._run.warnings]
 
     def _files(self) -> Files:
-        return {"policy.csv": self.policy, "trajectory.csv": self._run.trajectory_table()}
+        tables = {"policy.csv": self.policy, "trajectory.csv": self._run.trajectory_table()}
+        return {**tables, "scenario.toml": self._given.to_toml(), **(self._fit.files() if self._fit else {})}
+
+    def _fit_sections(self) -> list[Section]:
+        if self._fit is None:
+            return []
+        from epiplan._report.fit import fit_section
+
+        return [fit_section(self._fit)]
 
     def _page(self) -> Page:
-        return Page("Simulation", self.scenario.title, f"Cost {self.cost:g}.")
+        name, notes = self._choice.name, self._account.notes
+        return simulation_page(self._outline, name, self._conditions, notes, self._fit_sections())

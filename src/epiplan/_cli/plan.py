@@ -1,7 +1,7 @@
 """`plan` and `simulate`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -23,6 +23,10 @@ def plan(
         typer.Option(metavar="SHARE", help="Break a limit in at most this share of futures, such as 0.05."),
     ] = None,
     fit: common.FitOption = None,
+    since: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Revise the plan saved here, from the last day with data."),
+    ] = None,
     changes: common.SetOption = None,
     out: common.OutOption = None,
     as_json: common.JsonOption = False,
@@ -34,6 +38,12 @@ def plan(
 
     Parameters marked `fit` are estimated first. The exit status is 3 if no plan meets the limits.
     """
+
+    def dated_folder(result: Any) -> Path:
+        first = result.policy.iloc[0]
+        today = f"{first['date']:%Y-%m-%d}" if "date" in first else f"day-{first['day']:g}"
+        return common.default_folder(scenario, today)
+
     common.deliver(
         lambda: epiplan.plan(
             common.load(scenario, changes),
@@ -41,11 +51,12 @@ def plan(
             method=method,
             risk=risk,
             fit=fit,
+            since=since,
             seed=seed,
             workers=workers,
             scheduler=scheduler,
         ),
-        out or common.default_folder(scenario),
+        out or (dated_folder if since else common.default_folder(scenario)),
         as_json,
     )
 

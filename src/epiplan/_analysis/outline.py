@@ -1,0 +1,242 @@
+"""A run as a report tells it: its measures in phases, the load on each limit, and the epidemic."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from epiplan._analysis.phases import phase_starts
+from epiplan._estimate.infection import infection_of
+from epiplan._estimate.reproduction import effective_numbers
+from epiplan._model.switches import INSTANT, distinct
+from epiplan._model.values import Axes, Value
+from epiplan._simulate.run import Run
+from epiplan._types import Floats
+
+_FEW_ENTRIES = 6  # up to this many, each group's control is told by itself
+_SAME = 0.01  # levels this close, as a share of a control's range, are told as one
+_MOST_POINTS = 800
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """One quantity through time, with a column of `values` for each of its `groups`."""
+
+    name: str
+    label: str
+    groups: list[str]
+    days: Floats
+    values: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Load:
+    """A limit that holds at every moment. `used` is 1 where the bound is reached, and above 1 beyond it."""
+
+    curve: Curve
+    bound: Floats
+    used: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Measure:
+    """A control, or one group of it, from the first decision on."""
+
+    control: str
+    label: str
+    group: str
+    levels: Floats
+    """A row for each stretch between the outline's `changes`, and a column for each group that it covers."""
+    span: float
+    strength: Floats
+    """For each stretch: 0 at the baseline, 1 as far from it as the control can go."""
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a measure does in a phase. Levels are means over groups; `low` and `high` are of single groups."""
+
+    mean: float
+    first: float
+    last: float
+    low: float
+    high: float
+    strength: float
+    steady: bool
+    """Whether it stays at one level in time."""
+    sloping: bool
+    """Whether it mostly moves one way."""
+    even: bool
+    """Whether its groups are alike."""
+
+
+@dataclass(frozen=True)
+class Phase:
+    first: float
+    end: float
+    settings: list[Setting]
+
+    @property
+    def strength(self) -> float:
+        return max((setting.strength for setting in self.settings), default=0.0)
+
+
+def unmet(run: Run) -> list[dict[str, Any]]:
+    """Each limit that a run breaks, in each group, the worst first."""
+    model, found = run.model, []
+    for name, check in run.limits.items():
+        for entry in np.flatnonzero(~check.met):
+            day = float(check.day[entry])
+            found.append(
+                {
+                    "limit": name,
+                    "group": ",".join(model.groups.cells(check.axes)[entry]) or None,
+                    "day": day,
+                    "date": model.calendar.date(day) if np.isfinite(day) else None,
+                    **{key: float(getattr(check, key)[entry]) for key in ("value", "bound", "excess")},
+                }
+            )
+    return sorted(found, key=lambda breach: -breach["excess"])
+
+
+class Outline:
+    """Each part is worked out when it is first asked for."""
+
+    def __init__(self, run: Run) -> None:
+        self.run, self.model = run, run.model
+        self.start = run.model.calendar.start
+
+    def group_names(self, axes: Axes) -> list[str]:
+        return [", ".join(cell) for cell in self.model.groups.cells(axes)]
+
+    @cached_property
+    def days(self) -> Floats:
+        """The days on which to draw what changes smoothly."""
+        if self.model.days < 60:
+            return np.linspace(0, self.model.days, 4 * int(np.ceil(max(self.model.days, 15))) + 1)
+        return distinct(
+            np.append(self.run.days[:: int(self.model.days // _MOST_POINTS) + 1], self.model.days)
+        )
+
+    @cached_property
+    def controls(self) -> list[Curve]:
+        """Each control from day 0, on the days when it changes and on the last."""
+        curves, (days, levels) = [], self._levels
+        for name, part in self.model.controls.slices.items():
+            keep = np.r_[True, np.diff(levels[:-1, part], axis=0).any(axis=1), True]
+            groups = self.group_names(self.model.controls.axes[name])
+            curves.append(
+                Curve(name, self.model.spec.controls[name].label, groups, days[keep], levels[keep, part])
+            )
+        return curves
+
+    @cached_property
+    def _levels(self) -> tuple[Floats, Floats]:
+        days = distinct(np.concatenate([self.run.days, self.run.schedule.days, [self.model.plan_from]]))
+        return days, self.run.course.on(days)[2]
+
+    @cached_property
+    def changes(self) -> Floats:
+        """The days on which a stretch of constant levels may begin, and then the last day."""
+        days = self._levels[0]
+        return days[days > self.model.plan_from - INSTANT]
+
+    @cached_property
+    def measures(self) -> list[Measure]:
+        controls, found = self.model.controls, []
+        levels = self._levels[1][-len(self.changes) : -1]
+        lower, upper = controls.bounds(controls.days)
+        low, high = lower.min(axis=0), upper.max(axis=0)
+        reach = np.maximum(np.maximum(high - controls.baseline, controls.baseline - low), 1e-300)
+        strength = np.minimum(np.abs(levels - controls.baseline) / reach, 1)
+        for name, part in controls.slices.items():
+            groups = {"": part}
+            if controls.size <= _FEW_ENTRIES:
+                labels = self.group_names(controls.axes[name])
+                groups = {label: slice(i, i + 1) for i, label in enumerate(labels, part.start)}
+            for group, own in groups.items():
+                span = float((high - low)[own].max()) or 1.0
+                label = self.model.spec.controls[name].label
+                found.append(Measure(name, label, group, levels[:, own], span, strength[:, own].mean(axis=1)))
+        return found
+
+    @cached_property
+    def phases(self) -> list[Phase]:
+        if not self.measures:
+            return []
+        scaled = np.column_stack([one.levels.mean(axis=1) / one.span for one in self.measures])
+        starts = phase_starts(scaled, np.diff(self.changes)).tolist()
+        return [self._phase(*rows) for rows in zip(starts, [*starts[1:], len(scaled)], strict=True)]
+
+    @cached_property
+    def opening(self) -> Phase:
+        """The first levels, for as long as they hardly change."""
+        scaled = np.column_stack([one.levels / one.span for one in self.measures])
+        moved = np.abs(scaled - scaled[0]).max(axis=1) > _SAME
+        first = self._phase(0, 1)
+        return Phase(first.first, float(self.changes[moved.argmax() if moved.any() else -1]), first.settings)
+
+    @cached_property
+    def in_force(self) -> tuple[float, float] | None:
+        """From when until when any measure is noticeably away from its baseline."""
+        active = np.flatnonzero(np.max([one.strength for one in self.measures], axis=0) > _SAME)
+        return (float(self.changes[active[0]]), float(self.changes[active[-1] + 1])) if len(active) else None
+
+    def _phase(self, first: int, end: int) -> Phase:
+        settings, lengths = [], np.diff(self.changes)[first:end]
+        for measure in self.measures:
+            levels = measure.levels[first:end]
+            path, by_group = levels.mean(axis=1), np.average(levels, axis=0, weights=lengths)
+            even = bool(np.ptp(by_group) <= _SAME * measure.span)
+            extremes = path if even else by_group
+            settings.append(
+                Setting(
+                    *map(float, (by_group.mean(), path[0], path[-1], extremes.min(), extremes.max())),
+                    strength=float(np.average(measure.strength[first:end], weights=lengths)),
+                    steady=bool(np.ptp(path) <= _SAME * measure.span),
+                    sloping=bool(abs(path[-1] - path[0]) > 0.85 * np.ptp(path)),
+                    even=even,
+                )
+            )
+        return Phase(float(self.changes[first]), float(self.changes[end]), settings)
+
+    @cached_property
+    def loads(self) -> list[Load]:
+        loads = []
+        for name, limit in self.model.limits.items():
+            if limit.peaks:
+                check = self.run.limits[name]
+                days = distinct(np.append(self.days, check.day[check.excess.argmax()]))
+                value, bound, gap = (
+                    self.run.sample(Value(side), days) for side in (limit.value, limit.bound, limit.gap)
+                )
+                label = self.model.spec.limits[name].label
+                loads.append(
+                    Load(Curve(name, label, self.group_names(limit.axes), days, value), bound, 1 + gap)
+                )
+        return loads
+
+    @cached_property
+    def reproduction(self) -> Floats | None:
+        """The effective reproduction number on each of the `days`, if the flows show an infection."""
+        return effective_numbers(self.run, self.days)
+
+    @property
+    def infections(self) -> list[str]:
+        """The flows that infect."""
+        return list(infection_of(self.model).flows)
+
+    @cached_property
+    def states(self) -> list[Curve]:
+        """Compartments and other states. With many groups, compartments are summed and states averaged."""
+        curves, states, spec = [], self.run.course.on(self.days)[1], self.model.spec
+        for name, part in self.model.states.slices.items():
+            groups, values = self.group_names(self.model.states.axes[name]), states[:, part]
+            people = name in spec.compartments
+            if len(groups) > _FEW_ENTRIES:
+                groups = ["" if people else "Mean over groups"]
+                values = values.sum(axis=1, keepdims=True) / (1 if people else values.shape[1])
+            label = (spec.compartments[name] if people else spec.states[name]).label
+            curves.append(Curve(name, label, groups, self.days, values))
+        return curves

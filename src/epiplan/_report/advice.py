@@ -1,0 +1,157 @@
+"""A run in plain words and dates: what to do, and whether the limits hold."""
+
+import numpy as np
+
+from epiplan._analysis.outline import Measure, Outline, Phase, Setting
+from epiplan._report import words
+from epiplan._report.page import Cell, Table
+from epiplan._simulate.run import Run
+
+_MOST_NAMED = 4
+
+
+def measure_name(measure: Measure) -> str:
+    return (measure.label or words.heading(measure.control)) + f" ({measure.group})" * bool(measure.group)
+
+
+def inside(name: str) -> str:
+    """A label within a sentence: its capital goes, unless it begins an abbreviation or a symbol."""
+    return name[0].lower() + name[1:] if name[1:3].isalpha() and name[1:3].islower() else name
+
+
+def level(outline: Outline, measure: Measure, value: float) -> str:
+    """A level by its tier's name, or to the precision that the control's range makes useful."""
+    if tiers := outline.model.controls.tiers.get(measure.control):
+        nearest = int(np.abs(tiers.levels - value).argmin())
+        if abs(tiers.levels[nearest] - value) < 1e-6 * measure.span:
+            return words.spoken(tiers.names[nearest])
+    return words.number(
+        round(value, 2 - int(np.floor(np.log10(measure.span * 2)))), 3 if abs(value) >= 1 else 2
+    )
+
+
+def setting_text(outline: Outline, measure: Measure, setting: Setting) -> str:
+    unit = outline.model.spec.controls[measure.control].unit
+    if setting.even:
+        text = "about " * (not setting.steady) + level(outline, measure, setting.mean)
+    else:
+        text = f"{level(outline, measure, setting.low)} to {level(outline, measure, setting.high)}"
+    return text + f" {unit}" * bool(unit)
+
+
+def _by_group(outline: Outline, measure: Measure) -> str:
+    return "by " + " and ".join(map(words.spoken, outline.model.controls.axes[measure.control]))
+
+
+def settings_text(outline: Outline, phase: Phase) -> str:
+    """The measures that are in force in a phase: "lockdown at 0.4 and testing at 3"."""
+    parts = [
+        f"{inside(measure_name(measure))} at {setting_text(outline, measure, setting)}"
+        + f" {_by_group(outline, measure)}" * (not setting.even)
+        for measure, setting in zip(outline.measures, phase.settings, strict=True)
+        if setting.strength > 0.01
+    ]
+    return words.listed(parts, _MOST_NAMED) or "no measures"
+
+
+def until(outline: Outline, phase: Phase) -> str:
+    return "to the end" if phase.end >= outline.model.days else f"until {words.day(phase.end, outline.start)}"
+
+
+def measures_told(outline: Outline) -> str:
+    """What is done now, when it is strongest, and when it ends. To follow a colon."""
+    if not outline.measures:
+        return "there are no measures to choose."
+
+    def on(day: float) -> str:
+        return words.day(day, outline.start)
+
+    opening, last_day = outline.opening, outline.model.days
+    if outline.in_force is None or opening.end >= last_day:
+        return f"{settings_text(outline, opening)} from {on(opening.first)} to {on(last_day)}."
+    text = f"from {on(opening.first)}, {settings_text(outline, opening)}"
+    text += (
+        f" {until(outline, opening)}."
+        if opening.end - opening.first > 1
+        else ", adjusted as the table shows."
+    )
+    strongest = max(outline.phases, key=lambda phase: round(sum(one.strength for one in phase.settings), 2))
+    if strongest.first > opening.first:
+        text += f" Measures are strongest from {on(strongest.first)} {until(outline, strongest)}"
+        text += f", with {settings_text(outline, strongest)}."
+    if outline.in_force[1] >= last_day:
+        return f"{text} Measures are still in force on the last day, {on(last_day)}."
+    return f"{text} All measures end on {on(outline.in_force[1])}."
+
+
+def phase_table(outline: Outline) -> Table:
+    rows = [
+        [
+            Cell(words.day(phase.first, outline.start), note=words.duration(phase.end - phase.first)),
+            *(_setting_cell(outline, *pair) for pair in zip(outline.measures, phase.settings, strict=True)),
+        ]
+        for phase in outline.phases
+    ]
+    exact = all(one.steady and one.even for phase in outline.phases for one in phase.settings)
+    caption = "A bar shows how far a measure is from its baseline, as a share of the farthest it can go."
+    caption += " The exact levels are in policy.csv." * (not exact)
+    return Table(["From", *map(measure_name, outline.measures)], rows, caption)
+
+
+def _setting_cell(outline: Outline, measure: Measure, setting: Setting) -> Cell:
+    first, last, low, high = (
+        level(outline, measure, value) for value in (setting.first, setting.last, setting.low, setting.high)
+    )
+    if not setting.even:
+        note = _by_group(outline, measure)
+    elif setting.steady:
+        note = ""
+    elif setting.sloping:
+        note = f"{first} {'rising' if setting.last > setting.first else 'falling'} to {last}"
+    else:
+        note = f"between {low} and {high}"
+    return Cell(setting_text(outline, measure, setting), note=note, bar=setting.strength)
+
+
+def limit_name(run: Run, name: str) -> str:
+    return run.model.spec.limits[name].label or words.heading(name)
+
+
+def broken(run: Run) -> list[str]:
+    """The limits that a run breaks, the worst first."""
+    names = [name for name, check in run.limits.items() if not check.met.all()]
+    return sorted(names, key=lambda name: -run.limits[name].excess.max())
+
+
+def margin(excess: float) -> str:
+    """How a figure stands against its bound."""
+    if excess >= 1:
+        return f"{words.number(1 + excess, 2)} times the limit"
+    return f"{words.percent(excess)} beyond the limit"
+
+
+def worst_moment(run: Run, name: str) -> str:
+    """Where and when a limit is tightest: "in north on 3 May 2020"."""
+    check = run.limits[name]
+    entry = int(check.excess.argmax())
+    group = ", ".join(run.model.groups.cells(check.axes)[entry])
+    day = words.day(check.day[entry], run.model.calendar.start)
+    return " ".join([f"in {group}"] * bool(group) + [f"on {day}"] * bool(np.isfinite(check.day[entry])))
+
+
+def breach(run: Run, name: str) -> str:
+    check = run.limits[name]
+    entry = int(check.excess.argmax())
+    sides = f"{words.number(check.value[entry])} against {words.number(check.bound[entry])}"
+    parts = [inside(limit_name(run, name)), "is", margin(check.excess[entry]), worst_moment(run, name)]
+    return f"{' '.join(filter(None, parts))} ({sides})"
+
+
+def limits_told(run: Run) -> str:
+    names = [inside(limit_name(run, name)) for name in run.limits]
+    if run.met:
+        which = f"the limit on {names[0]}" if len(names) == 1 else "every limit"
+        return f"It keeps within {which}." if names else ""
+    return (
+        f"It does not keep within the limits: {words.listed((breach(run, name) for name in broken(run)), 3)}."
+    )

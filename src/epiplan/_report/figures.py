@@ -1,0 +1,157 @@
+"""The figures of one run, or of several laid over each other."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from epiplan._analysis.outline import Curve, Load, Outline
+from epiplan._report import words
+from epiplan._report.plots import COLORS, GREY, Chart, Plot, when
+
+_MOST_LINES = 6
+_MOST_PANELS = 12
+
+
+def title(curve: Curve) -> str:
+    return curve.label or words.heading(curve.name)
+
+
+def frame(outline: Outline, heading: str, **style: object) -> Plot:
+    """A plot over the whole run, which marks the day on which decisions begin."""
+    plot = Plot.over_time(heading, outline.start, **style)
+    if outline.model.plan_from:
+        past = when([0, outline.model.plan_from], outline.start)
+        plot.shade(past[0], past[1])
+    return plot
+
+
+def past_note(outline: Outline) -> str:
+    first = words.day(outline.model.plan_from, outline.start)
+    return f" The shaded days come before decisions begin on {first}." * bool(outline.model.plan_from)
+
+
+def _lines(plot: Plot, curve: Curve, outline: Outline, step: bool = False) -> Plot:
+    for index, group in enumerate(curve.groups):
+        plot.line(when(curve.days, outline.start), curve.values[:, index], group, step=step)
+    return plot
+
+
+def _rows(outline: Outline, heading: str, curve: Curve, values: object, key: str) -> Plot:
+    """Too many groups for lines: a row of colour for each, with a cell between each two days."""
+    plot = Plot.over_time(heading, outline.start, height=min(80 + 14 * len(curve.groups), 900))
+    plot.heatmap(when(curve.days, outline.start), curve.groups, np.transpose(values)[:, :-1], key)
+    plot.layout["yaxis"] |= {"type": "category", "autorange": "reversed", "tickfont": {"size": 10}}
+    return plot
+
+
+def control_plots(outline: Outline) -> list[Plot]:
+    plots = []
+    for curve in outline.controls:
+        unit = outline.model.spec.controls[curve.name].unit
+        if len(curve.groups) > _MOST_LINES:
+            plots.append(_rows(outline, title(curve), curve, curve.values, unit or "Level"))
+        else:
+            plots.append(_lines(_control_frame(outline, curve, title(curve)), curve, outline, step=True))
+    return plots
+
+
+def _control_frame(outline: Outline, curve: Curve, heading: str) -> Plot:
+    plot = frame(outline, heading, y=outline.model.spec.controls[curve.name].unit)
+    if tiers := outline.model.controls.tiers.get(curve.name):
+        plot.layout["yaxis"] |= {"tickvals": tiers.levels, "ticktext": list(map(words.spoken, tiers.names))}
+    return plot
+
+
+def load_plot(outline: Outline, load: Load) -> Plot:
+    """A limit at a glance. With groups, as shares of each one's own bound."""
+    curve, x = load.curve, when(load.curve.days, outline.start)
+    if len(curve.groups) == 1:
+        plot = frame(outline, title(curve)).line(x, curve.values[:, 0])
+        return plot.limit(x, load.bound[:, 0])
+    plot = frame(outline, f"{title(curve)}, as a share of the limit", percent=True)
+    if len(curve.groups) <= _MOST_LINES:
+        _lines(plot, Curve(curve.name, curve.label, curve.groups, curve.days, load.used), outline)
+    else:
+        plot.band(x, load.used.min(axis=1), load.used.max(axis=1), f"Range over {len(curve.groups)} groups")
+        plot.line(x, np.median(load.used, axis=1), "Median group", color=COLORS[0])
+    return plot.limit(x, 1.0)
+
+
+def overview(outline: Outline) -> Chart | None:
+    """The measures, and under them what they do to each limit, or else to the epidemic."""
+    plots = [*control_plots(outline), *(load_plot(outline, load) for load in outline.loads)]
+    tall = any(plot.height for plot in plots)
+    return Chart(plots, past_note(outline).strip(), stacked=tall or len(plots) <= 2) if plots else None
+
+
+def group_panels(outline: Outline, load: Load) -> Chart:
+    """A limit in each of its groups; of many, in those where it is tightest."""
+    curve, x = load.curve, when(load.curve.days, outline.start)
+    shown = np.argsort(-outline.run.limits[curve.name].excess.round(3), kind="stable")[:_MOST_PANELS]
+    plots = [
+        frame(outline, curve.groups[i]).line(x, curve.values[:, i]).limit(x, load.bound[:, i])
+        for i in (shown if len(curve.groups) > _MOST_PANELS else sorted(shown))
+    ]
+    which = (
+        f"the {len(plots)} tightest of {len(curve.groups)} groups"
+        if len(plots) < len(curve.groups)
+        else "each group"
+    )
+    return Chart(plots, f"{title(curve)} in {which}.")
+
+
+def state_chart(outline: Outline) -> Chart:
+    plots = [_lines(frame(outline, title(curve)), curve, outline) for curve in outline.states[:24]]
+    summed = any(
+        len(curve.groups) < outline.model.groups.size(outline.model.states.axes[curve.name])
+        for curve in outline.states
+    )
+    caption = "Compartments are summed over their groups. " * summed + "Every quantity is in trajectory.csv."
+    return Chart(plots, caption + past_note(outline))
+
+
+def overlay(outlines: Mapping[str, Outline], states: bool = False, caption: str = "") -> Chart:
+    """Several policies on the same axes, the first of them in front."""
+    first = next(iter(outlines.values()))
+    spare = iter(COLORS * len(outlines))
+    colors = {
+        name: GREY if name == "Baseline" and index else next(spare) for index, name in enumerate(outlines)
+    }
+
+    def draw(plot: Plot, curves: Mapping[str, tuple[object, object]], step: bool = False) -> Plot:
+        for index, (name, (days, values)) in enumerate(curves.items()):
+            width = 1.5 if index else 2.6
+            plot.line(when(days, first.start), values, name, color=colors[name], step=step, width=width)
+            plot.traces[-1]["zorder"] = int(not index)
+        return plot
+
+    plots = []
+    for index, curve in enumerate(first.controls):
+        heading = title(curve) + ", mean over groups" * (len(curve.groups) > 1)
+        each = {name: one.controls[index] for name, one in outlines.items()}
+        means = {name: (own.days, own.values.mean(axis=1)) for name, own in each.items()}
+        plots.append(draw(_control_frame(first, curve, heading), means, step=True))
+    for index, load in enumerate(first.loads):
+        loads = {name: one.loads[index] for name, one in outlines.items()}
+        grouped, x = len(load.curve.groups) > 1, when(load.curve.days, first.start)
+        heading = title(load.curve) + ", in the tightest group" * grouped
+        paths = {
+            name: (own.curve.days, own.used.max(axis=1) if grouped else own.curve.values[:, 0])
+            for name, own in loads.items()
+        }
+        plot = draw(frame(first, heading, percent=grouped), paths).limit(
+            x, 1.0 if grouped else load.bound[:, 0]
+        )
+        # A policy far beyond the limit would flatten the others, which are the ones that differ finely.
+        bound = 1.0 if grouped else load.bound.max()
+        top = max(3 * bound, 1.1 * next(iter(paths.values()))[1].max())
+        if bound > 0 and max(values.max() for _, values in paths.values()) > 2 * top:
+            plot.layout["yaxis"]["range"] = [0, top]
+            plot.title += " (cut off above)"
+        plots.append(plot)
+    for index, curve in enumerate(first.states[:_MOST_PANELS] if states or not first.loads else ()):
+        people = curve.name in first.model.spec.compartments
+        total = np.sum if people else np.mean
+        totals = {name: (one.days, total(one.states[index].values, axis=1)) for name, one in outlines.items()}
+        plots.append(draw(frame(first, title(curve)), totals))
+    return Chart(plots, (caption + past_note(first)).strip())

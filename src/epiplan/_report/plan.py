@@ -1,0 +1,211 @@
+"""The report of a plan: the recommendation first, then the evidence for it."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from epiplan._analysis.compare import Exposures
+from epiplan._analysis.outline import Outline
+from epiplan._report import advice, comparison, figures, words
+from epiplan._report.assumptions import assumptions
+from epiplan._report.page import Block, Details, Notice, Page, Section, Table
+from epiplan._report.plots import Chart, when
+from epiplan._report.run import epidemic_section, key_facts, limits_section, schedule_blocks
+from epiplan._simulate.run import Run
+
+if TYPE_CHECKING:
+    from epiplan._control.optimal import Optimum
+    from epiplan._control.solve.reasons import Reasons
+
+_MOST_DRAWN = 4
+
+
+def plan_page(
+    optimum: "Optimum",
+    outlines: Mapping[str, Outline],
+    risks: Exposures,
+    notes: Sequence[str],
+    fit: Sequence[Section],
+) -> Page:
+    """`outlines` has every policy, beginning with the plan as "optimal"."""
+    outline, runs = outlines["optimal"], {name: one.run for name, one in outlines.items()}
+    run, feasible = outline.run, optimum.status != "infeasible"
+    headline: list[Block] = [key_facts(run, runs.get("baseline"))]
+    if feasible:
+        told = [
+            f"Best plan found: {advice.measures_told(outline)}",
+            advice.limits_told(run),
+            comparison.standing(runs),
+        ]
+        headline += _safety(optimum) or comparison.fragility(runs, risks)
+    else:
+        told = [_shortfall(optimum)]
+        headline.append(f"The plan that comes closest: {advice.measures_told(outline)}")
+        headline.append(
+            Notice(
+                "To meet the limits it would take more capacity, stronger measures or an earlier start.",
+                "bad",
+            )
+        )
+    sections = [
+        limits_section(outline),
+        epidemic_section(outline),
+        comparison.comparison_section(outlines, risks, notes),
+        comparison.costs_section(runs),
+        Section("Why this plan", _why(optimum, outline) if feasible else []),
+        Section("Other good plans", _alternatives(optimum, outline) if feasible else []),
+        Section("What tiers cost", _tiers(optimum)),
+        Section("What safety costs", _safety_table(optimum)),
+        *fit,
+        assumptions(run.model),
+    ]
+    return Page(
+        "Plan",
+        run.model.scenario.title,
+        " ".join(filter(None, told)),
+        [*headline, *schedule_blocks(outline)],
+        sections,
+        "" if feasible else "bad",
+        terminal=[comparison.comparison_table(runs, risks)],
+    )
+
+
+def _shortfall(optimum: "Optimum") -> str:
+    run = optimum.run
+    if run.met:
+        return "No plan was found that is as safe as asked, although the closest keeps the limits if our numbers are right."
+    breaches = words.listed((advice.breach(run, name) for name in advice.broken(run)), 3)
+    return f"No plan was found that meets the limits. Even in the plan that comes closest, {breaches}."
+
+
+def _more(cost: float, than: float) -> str:
+    gap = f"{words.number(abs(cost - than))} {'more' if cost >= than else 'less'}"
+    return gap + (f" ({words.percent(abs(cost / than - 1))})" if than > 0 else "")
+
+
+def _tiers(optimum: "Optimum") -> list[Block]:
+    if optimum.free_cost is None:
+        return []
+    cost, free = optimum.run.cost, optimum.free_cost
+    return [
+        f"Keeping to named tiers costs {words.number(cost, 4)}. That is {_more(cost, free)} than the "
+        f"{words.number(free, 4)} of the best plan found when any level may be chosen."
+    ]
+
+
+def _safety(optimum: "Optimum") -> list[Block]:
+    if (safety := optimum.safety) is None:
+        return []
+    worst = max(safety.chances.values(), default=0.0)
+    return [
+        Notice(
+            f"This plan is made to hold even if our numbers are wrong: in {safety.draws:,} fresh futures, no limit "
+            f"is broken in more than {words.percent(worst)}. It costs {_more(optimum.run.cost, safety.nominal_cost)} "
+            "than the plan that trusts them.",
+            "good",
+        )
+    ]
+
+
+def _safety_table(optimum: "Optimum") -> list[Block]:
+    if (safety := optimum.safety) is None:
+        return []
+    run = optimum.run
+    rows = [
+        [
+            advice.limit_name(run, name),
+            words.percent(run.model.spec.limits[name].risk or safety.risk),
+            words.percent(chance),
+        ]
+        for name, chance in safety.chances.items()
+    ]
+    return [
+        f"If our numbers are right, this plan costs {words.number(run.cost, 4)}, and the plan that trusts them "
+        f"{words.number(safety.nominal_cost, 4)}. The difference is the price of safety.",
+        Table(
+            ["Limit", "Risk accepted", "Broken in"],
+            rows,
+            f"Measured on {safety.draws:,} futures that were not used to make the plan.",
+        ),
+    ]
+
+
+def _why(optimum: "Optimum", outline: Outline) -> list[Block]:
+    searched = (
+        f"This is the best plan that the {optimum.method} method found from "
+        f"{words.counted(optimum.starts, 'starting point')}. No search can prove that none is better. "
+        "Every figure here comes from replaying the plan in a separate, accurate simulation."
+    )
+    if (reasons := optimum.reasons) is None:
+        return [searched]
+    check = f"a small change to it could save {words.percent(abs(reasons.optimality))} of the cost, to first order"
+    return [
+        *_prices(outline, reasons),
+        *_values(outline, reasons),
+        f"{searched} A check of the conditions for an optimum finds that {check}.",
+    ]
+
+
+def _prices(outline: Outline, reasons: "Reasons") -> list[Block]:
+    run, rows = outline.run, []
+    for name, check in run.limits.items():
+        prices, groups = reasons.prices[name], outline.group_names(check.axes)
+        worth = 0.01 * prices * np.abs(check.bound)
+        for entry in np.argsort(-worth, kind="stable"):
+            spans = [
+                " to ".join(dict.fromkeys(words.day(day, outline.start) for day in span))
+                for span in reasons.binding[name][entry]
+            ]
+            binds = words.listed(spans, 3) or ("over the whole run" if prices[entry] > 0 else "never")
+            label = advice.limit_name(run, name) + f" ({groups[entry]})" * bool(groups[entry])
+            rows.append([label, binds, words.number(prices[entry]), words.number(worth[entry])])
+    caption = (
+        "A limit binds when the plan runs right at it. Its price is the cost that would be saved if it were "
+        "relaxed by one unit, such as one more bed: the most that is worth paying for one."
+    )
+    table = Table(["Limit", "Binds", "Price per unit", "Saved by 1% more room"], rows, caption, labels=2)
+    return (
+        []
+        if not rows
+        else [table]
+        if len(rows) <= 12
+        else [Details(f"The prices of {len(rows)} limits", [table])]
+    )
+
+
+def _values(outline: Outline, reasons: "Reasons") -> list[Block]:
+    """What one person fewer through each infecting flow is worth, day by day."""
+    model, plots = outline.model, []
+    for name in outline.infections[:_MOST_DRAWN]:
+        label = model.spec.flows[name].label or words.heading(name)
+        values, groups = reasons.flow_values[name], outline.group_names(model.names[name].axes)
+        x = when(reasons.days, outline.start)
+        plot = figures.Plot.over_time(f"{label}: the cost saved by one case fewer", outline.start, height=240)
+        if len(groups) > 6:
+            plot.band(x, values.min(axis=1), values.max(axis=1), f"Range over {len(groups)} groups")
+            plot.line(x, np.median(values, axis=1), "Median group")
+        else:
+            for index, group in enumerate(groups):
+                plot.line(x, values[:, index], group)
+        plots.append(plot)
+    caption = (
+        "What preventing one case on that day is worth, in the units of the cost, counting all who would have "
+        "caught it in turn. Below zero, a case then adds immunity that spares measures later. If the model "
+        "counts shares of the population, this is per whole share."
+    )
+    return [Chart(plots, caption)] if plots else []
+
+
+def _alternatives(optimum: "Optimum", outline: Outline) -> list[Block]:
+    others: dict[str, Run] = {f"alternative {n}": run for n, run in enumerate(optimum.alternatives, start=1)}
+    if not others:
+        return []
+    outlines = {words.heading(name): Outline(run) for name, run in list(others.items())[:_MOST_DRAWN]}
+    return [
+        "The search also ended at these plans. No small change improves any of them, so each is a different "
+        "strategy. Where costs are close, a slightly different weight could put one of them first.",
+        comparison.comparison_table({"optimal": optimum.run} | others, most_outcomes=3),
+        *(f"{name}: {advice.measures_told(one)}" for name, one in outlines.items()),
+        figures.overlay({"Best plan found": outline} | outlines),
+    ]

@@ -1,0 +1,164 @@
+"""The report of one policy. A plan's report adds to the same parts."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from epiplan._analysis.outline import Outline
+from epiplan._model.system import Model
+from epiplan._report import advice, figures, words
+from epiplan._report.assumptions import assumptions
+from epiplan._report.page import Block, Cell, Details, Fact, Facts, Page, Section, Table
+from epiplan._report.plots import GREY, Chart, when
+from epiplan._simulate.run import Run
+from epiplan._types import Floats
+
+_MOST_FACTS = 6
+
+
+def policy_name(run: Run, name: str) -> str:
+    """A policy's name as a heading. A file's name stays as it is."""
+    if name == "optimal":
+        return "Best plan found" if run.met else "Closest plan"
+    return name if "." in name else words.heading(name)
+
+
+def simulation_page(
+    outline: Outline,
+    name: str,
+    conditions: Mapping[str, Any],
+    notes: Sequence[str],
+    fit: Sequence[Section],
+) -> Page:
+    """`conditions` are the `truth` and the `delay` of the run."""
+    run, model = outline.run, outline.model
+    label = model.spec.policies[name].label if name in model.spec.policies else ""
+    subject = "The plan made for our numbers" if name == "optimal" else policy_name(run, name)
+    subject += f" ({advice.inside(label)})" * bool(label)
+    if delay := conditions.get("delay"):
+        subject += f", {words.duration(delay)} late"
+    if truth := conditions.get("truth"):
+        subject += ", when in truth " + words.listed(f"{key} is {value}" for key, value in truth.items())
+    lead = f"{subject}: {advice.measures_told(outline)} {advice.limits_told(run)}".strip()
+    sections = [
+        limits_section(outline),
+        epidemic_section(outline),
+        Section("Costs and outcomes", [*cost_table(run), *outcome_tables(run)]),
+        *fit,
+        assumptions(model),
+    ]
+    headline = [key_facts(run), *notes, *schedule_blocks(outline)]
+    return Page("Simulation", model.scenario.title, lead, headline, sections, "" if run.met else "warn")
+
+
+def schedule_blocks(outline: Outline) -> list[Block]:
+    chart = figures.overview(outline)
+    return [*([chart] if chart else []), *([advice.phase_table(outline)] if len(outline.phases) > 1 else [])]
+
+
+def outcome_text(model: Model, name: str, entries: Floats) -> str:
+    """An outcome in one cell: a date if it is a day, and a range if it has groups."""
+    dated = str(model.scenario._document["outcomes"][name]).lstrip()
+    is_day = (
+        dated.startswith(("first_day(", "last_day(", "peak_day("))
+        and model.outcomes[name].data.is_valid_input()
+    )
+    known = entries[np.isfinite(entries)]
+    ends = [known.min(), known.max()] if len(known) else [np.nan]
+    texts = [words.day(end, model.calendar.start) if is_day else words.number(end) for end in ends]
+    return " to ".join(dict.fromkeys(texts))
+
+
+def key_facts(run: Run, beside: Run | None = None) -> Facts:
+    """The limits, the cost and the first outcomes, each `beside` its baseline figure."""
+    model, facts = run.model, []
+    for name in sorted(run.limits, key=lambda name: -run.limits[name].excess.max().round(2))[:3]:
+        check = run.limits[name]
+        entry, met = int(check.excess.argmax()), bool(check.met.all())
+        note = f"{'within' if met else 'breaks'} the limit of {words.number(check.bound[entry])}"
+        if check.axes:
+            note += f" in {', '.join(model.groups.cells(check.axes)[entry])}" + ", the tightest" * met
+        label = advice.limit_name(run, name) + " at worst" * bool(model.limits[name].peaks)
+        facts.append(Fact(label, words.number(check.value[entry]), note, "good" if met else "bad"))
+    if model.costs:
+        note = f"baseline: {words.number(beside.cost, 4)}" if beside else ""
+        facts.append(Fact("Total cost", words.number(run.cost, 4), note))
+    for name, entries in run.outcomes.items():
+        note = f"baseline: {outcome_text(model, name, beside.outcomes[name])}" if beside else ""
+        label = words.heading(name) + ", by group" * (len(entries) > 1)
+        facts.append(Fact(label, outcome_text(model, name, entries), note))
+    return Facts(facts[:_MOST_FACTS])
+
+
+def limits_section(outline: Outline) -> Section:
+    run, rows = outline.run, []
+    for name, check in run.limits.items():
+        groups = outline.group_names(check.axes)
+        for entry in np.argsort(-check.excess.round(3), kind="stable"):
+            excess = float(check.excess[entry])
+            verdict = Cell(f"{words.percent(-excess)} to spare" if excess < -0.005 else "Just met", "good")
+            rows.append(
+                [
+                    advice.limit_name(run, name) + f" ({groups[entry]})" * bool(groups[entry]),
+                    words.number(check.value[entry]),
+                    f"{'at most' if run.model.limits[name].sign > 0 else 'at least'} {words.number(check.bound[entry])}",
+                    words.day(check.day[entry], outline.start)
+                    if np.isfinite(check.day[entry])
+                    else "whole run",
+                    verdict if check.met[entry] else Cell(advice.margin(excess), "bad"),
+                ]
+            )
+    table: Block = Table(["Limit", "At worst", "Allowed", "When", "Verdict"], rows)
+    panels = [figures.group_panels(outline, load) for load in outline.loads if len(load.curve.groups) > 1]
+    if len(rows) > 12:
+        table = Details(f"All {len(rows)} limits, the tightest of each kind first", [table])
+    return Section("Against each limit", [*panels, table] if rows else [])
+
+
+def epidemic_section(outline: Outline) -> Section:
+    blocks: list[Block] = [figures.state_chart(outline)]
+    if outline.reproduction is not None:
+        x = when(outline.days, outline.start)
+        plot = figures.frame(outline, "Reproduction number R", height=220).line(x, outline.reproduction)
+        plot.line(x[[0, -1]], [1, 1], color=GREY, dash="dot", width=1.4)
+        caption = "R is how many people each new case would infect in that day's conditions. Above 1, the epidemic grows."
+        blocks.append(Chart(plot, caption))
+    return Section("The epidemic", blocks)
+
+
+def cost_table(run: Run) -> list[Block]:
+    terms = {name: float(entries.sum()) for name, entries in run.costs.items()}
+    size = sum(map(abs, terms.values())) or 1.0
+    rows = [
+        [
+            words.heading(name),
+            words.number(cost, 4),
+            Cell(words.percent(abs(cost) / size), bar=abs(cost) / size),
+        ]
+        for name, cost in terms.items()
+    ]
+    total = [Cell("Total", "strong"), Cell(words.number(run.cost, 4), "strong"), ""]
+    return [Table(["Term", "Cost", "Share"], [*rows, total])] if rows else []
+
+
+def outcome_tables(run: Run, grouped_only: bool = False) -> list[Block]:
+    """One table of the plain outcomes, and one for each way in which others are split."""
+    model, tables = run.model, []
+    for axes in dict.fromkeys(outcome.axes for outcome in model.outcomes.values()):
+        own = {name: entries for name, entries in run.outcomes.items() if model.outcomes[name].axes == axes}
+        if not axes:
+            rows = [
+                [words.heading(name), outcome_text(model, name, entries)] for name, entries in own.items()
+            ]
+            tables += [Table(["Outcome", "Value"], rows)] * (not grouped_only)
+            continue
+        rows = [
+            [", ".join(cell), *(outcome_text(model, name, entries[[i]]) for name, entries in own.items())]
+            for i, cell in enumerate(model.groups.cells(axes))
+        ]
+        tables.append(Table([words.heading(" and ".join(axes)), *map(words.heading, own)], rows))
+    return [
+        table if len(table.rows) <= 12 else Details(f"Outcomes by {table.header[0].lower()}", [table])
+        for table in tables
+    ]
