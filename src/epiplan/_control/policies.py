@@ -4,6 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from epiplan._control.account import Account, AccountableLaw
+from epiplan._control.online import online
+from epiplan._control.replanning import check_replanning, replanning
 from epiplan._control.tuning import check_rule, tuned_rule
 from epiplan._errors import InputError, suggest
 from epiplan._model.system import Model, model_of
@@ -22,6 +24,11 @@ class Kind(NamedTuple):
 _KINDS = {
     "rule": Kind(tuned_rule, check_rule),
     "alerts": Kind(tuned_rule, check_rule),
+    "replan": Kind(replanning, check_replanning),
+    "online": Kind(
+        lambda world, assumed, name, _: online(world, assumed, name),
+        lambda model, name: online(model, model.scenario, name),
+    ),
 }
 
 

@@ -19,14 +19,15 @@ from epiplan._model.system import Model, model_of
 from epiplan._model.values import column
 from epiplan._scenario.policies import Reviewed
 from epiplan._scenario.scenario import Scenario
+from epiplan._simulate.draws import Futures, draw, uncertain
 from epiplan._simulate.judge import judge
 from epiplan._simulate.policy import Law
 from epiplan._simulate.run import Run
 from epiplan._types import Floats
 
-RUNS = 1_500_000
-"""About the most runs that one search makes."""
-TRIALS = 20_000
+MAX_TRIALS = 60_000
+MAX_WORK = 4e10
+"""Roughly the most that one search does: runs, times steps, times the operations in the model's rates."""
 MAX_FUTURES = 4096
 
 
@@ -40,24 +41,26 @@ class Tuning:
 class Trials:
     """Scores many values of a rule's parameters at once, in the nominal world or in the same futures each."""
 
-    def __init__(self, scenario: Scenario, name: str, seed: int) -> None:
+    def __init__(self, scenario: Scenario, name: str, seed: int, futures: Futures | None = None) -> None:
         from epiplan._simulate.batch import Batch
-        from epiplan._simulate.draws import draw
 
         spec = _spec(scenario, name)
         self.risks = {
             key: limit.risk or spec.risk for key, limit in scenario._spec.limits.items() if spec.risk
         }
         self.futures = np.zeros((1, 0))
-        varied = _varied(scenario) if spec.risk else ()
+        """The nominal values of what is uncertain, then each draw."""
+        varied: tuple[str, ...] = ()
         if spec.risk:
             least = min([spec.risk, *filter(None, self.risks.values())])
             count = int(np.clip(2 ** np.ceil(np.log2(12 / least)), 64, MAX_FUTURES))
-            drawn = draw(scenario, count, seed, "sobol", varied).values
-            self.futures = np.vstack([model_of(scenario, varied).nominal, drawn])
+            drawn = futures(count, seed) if futures else draw(scenario, count, seed, "sobol")
+            varied = drawn.names
+            self.futures = np.vstack([model_of(scenario, varied).nominal, drawn.values])
         self.model = model_of(_aimed(scenario, scenario, name), (*spec.tune, *varied))
         self.law = rule(self.model, scenario, name, spec.tune)
-        self.budget = min(TRIALS, RUNS // len(self.futures))
+        work = self.model.days / self.model.step * max(ca.n_nodes(self.model.rates), 50) * len(self.futures)
+        self.budget = int(np.clip(MAX_WORK / work, 1000, MAX_TRIALS))
         self._batch = Batch(self.model, self.law)
 
     def score(self, values: Floats) -> Floats:
@@ -172,7 +175,7 @@ def check_rule(model: Model, name: str) -> None:
         model_of(aimed := _aimed(scenario, scenario, name))
     except InputError as error:
         raise InputError(error.cause, error.remedy, scenario._place("policies", name, "objective")) from None
-    if spec.risk and not _varied(scenario):
+    if spec.risk and not uncertain(scenario):
         remedy = "Give uncertain parameters a range, or remove 'risk'."
         raise InputError("no parameter is uncertain", remedy, scenario._place("policies", name, "risk"))
     if spec.tune:
@@ -209,20 +212,6 @@ def _check_tunable(aimed: Scenario, scenario: Scenario, name: str, keys: Sequenc
 
 def _mentions(symbols: Sequence[Any], entries: Any) -> bool:
     return bool({s.element_hash() for s in symbols} & {s.element_hash() for s in ca.symvar(entries)})
-
-
-def tuned_names(scenario: Scenario) -> set[str]:
-    """Parameters whose range is an interval to search, and no uncertainty."""
-    return {
-        key for spec in scenario._spec.policies.values() if isinstance(spec, Reviewed) for key in spec.tune
-    }
-
-
-def _varied(scenario: Scenario) -> tuple[str, ...]:
-    tuned = tuned_names(scenario)
-    return tuple(
-        key for key, spec in scenario._spec.parameters.items() if spec.uncertain and key not in tuned
-    )
 
 
 def _spec(scenario: Scenario, name: str) -> Reviewed:

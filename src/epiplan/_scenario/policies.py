@@ -8,6 +8,8 @@ from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 from epiplan._errors import InputError, suggest
 from epiplan._scenario.expression import Number
 from epiplan._scenario.fields import Expression, Names, Table, Values
+from epiplan._scenario.observations import NoiseName, Spread
+from epiplan._scenario.online import Online
 
 
 class Reviewed(Table):
@@ -64,7 +66,58 @@ class Alerts(Reviewed):
         return self
 
 
-_Kinds = Annotated[Rule, Tag("rule")] | Annotated[Alerts, Tag("alerts")]
+class Report(Table):
+    """What a replanning policy is told of the world."""
+
+    matches: Expression | None = None
+    """A level, or new(expression) for a total over each period. The report's own name by default."""
+    noise: NoiseName
+    sd: Spread | None = None
+    """The standard deviation of normal noise, or of the logarithm for lognormal noise."""
+    dispersion: Spread | None = None
+    """Negative-binomial noise has the variance mean + mean² / dispersion."""
+    every: Annotated[int, Field(ge=1)] = 1
+    """Days between reports."""
+    lag: Annotated[int, Field(ge=0)] = 0
+    """The days that each takes to arrive."""
+
+    @model_validator(mode="after")
+    def _has_its_spread(self) -> Self:
+        needed = {"poisson": None, "negative_binomial": "dispersion"}.get(self.noise, "sd")
+        for key in ("sd", "dispersion"):
+            if key != needed and getattr(self, key) is not None:
+                raise InputError(f"{self.noise} noise takes no '{key}'", "Remove it.", key)
+        if needed and getattr(self, needed) is None:
+            raise InputError(f"{self.noise} noise needs its '{needed}'", f"Add {needed} = a number.", "noise")
+        return self
+
+
+class Replan(Table):
+    kind: Literal["replan"]
+    every: Expression = Number(7.0)
+    """Days between plans."""
+    horizon: Expression | None = None
+    """The days that each plan covers. To the last day by default."""
+    reports: dict[str, Report] = Field(default_factory=dict)
+    """All that it learns of the world. Without any, it knows the state exactly."""
+    estimate: Names = ()
+    """Parameters to estimate from the reports, each within its range."""
+    label: str = ""
+
+    @model_validator(mode="after")
+    def _has_evidence(self) -> Self:
+        if self.estimate and not self.reports:
+            remedy = 'Say what is reported, as in reports.icu = { noise = "poisson", lag = 3 }.'
+            raise InputError("there are no reports to estimate from", remedy, "estimate")
+        return self
+
+
+_Kinds = (
+    Annotated[Rule, Tag("rule")]
+    | Annotated[Alerts, Tag("alerts")]
+    | Annotated[Replan, Tag("replan")]
+    | Annotated[Online, Tag("online")]
+)
 
 
 def _kind(raw: Any) -> Any:

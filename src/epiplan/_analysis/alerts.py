@@ -1,0 +1,180 @@
+"""Alert levels for a scenario, set beside the best plan and tried on futures that played no part in them."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from epiplan._control.alerts import MOST_LEVELS, Ladder, default_indicator, derive, indicator_value
+from epiplan._control.policies import check_policies, named_policy
+from epiplan._errors import InputError
+from epiplan._model.system import Model, model_of
+from epiplan._progress import tell
+from epiplan._scenario.scenario import Scenario
+from epiplan._simulate.batch import Batch
+from epiplan._simulate.draws import Futures
+from epiplan._simulate.ensemble import Ensemble
+from epiplan._simulate.judge import judge
+from epiplan._simulate.run import Run
+from epiplan._types import Floats
+
+FRESH_DRAWS = 4000
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """One policy at the nominal values, and in the fresh futures if anything is uncertain."""
+
+    run: Run
+    futures: Ensemble | None
+
+    def chance(self, limit: str) -> float | None:
+        return float(self.futures.broken[limit].mean()) if self.futures else None
+
+    def error(self, limit: str) -> float | None:
+        """The chance's standard error."""
+        chance = self.chance(limit)
+        return None if chance is None else math.sqrt(chance * (1 - chance) / FRESH_DRAWS)
+
+    @property
+    def mean_cost(self) -> float | None:
+        return (
+            float(np.nanmean(self.futures.cost)) if self.futures and not self.futures.failed.all() else None
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Alerting:
+    scenario: Scenario
+    """With the levels as the policy `name`."""
+    name: str
+    ladder: Ladder
+    risk: float | None
+    met: bool
+    """Whether the search found levels that keep within the limits, at the risk if there is one."""
+    own: Trial
+    optimum: Trial
+
+    @property
+    def rule(self) -> dict[str, Any]:
+        return dict(self.scenario._document["policies"][self.name])
+
+    @property
+    def extra_cost(self) -> float | None:
+        """As a share of the best plan's cost."""
+        best = self.optimum.run
+        return (self.own.run.cost - best.cost) / abs(best.cost) if best.met and best.cost else None
+
+    @cached_property
+    def watched(self) -> Floats:
+        """The indicator on each day of the nominal run, with a column for each of its groups."""
+        return self.own.run.sample(indicator_value(self.own.run.model, self.rule["indicator"]))
+
+    @cached_property
+    def toml(self) -> str:
+        import tomlkit
+
+        levels = tomlkit.array().multiline(True)
+        for level in self.rule["levels"]:
+            row, settings = tomlkit.inline_table(), tomlkit.inline_table()
+            settings.update(level["set"])
+            row.update(level | {"set": settings})
+            levels.append(row)
+        return tomlkit.dumps({"policies": {self.name: self.rule | {"levels": levels}}})
+
+    @property
+    def warnings(self) -> list[str]:
+        model, found = self.own.run.model, []
+        if not self.own.futures:
+            found.append(
+                "No parameter has a range, so these levels were chosen and tried at the assumed values only. "
+                "Give uncertain parameters a range before relying on them."
+            )
+            return found
+        for name, limit in model.spec.limits.items():
+            chance, aim = self.own.chance(name) or 0, (limit.risk or self.risk) if self.risk else None
+            if self.met and chance > (aim or 0.05) + 2 * (self.own.error(name) or 0):
+                why = f"the aim was {aim:.1%}" if aim else "they were chosen for the assumed values alone"
+                found.append(f"The levels break the limit {name} in {chance:.1%} of fresh futures; {why}.")
+        if failed := int(self.own.futures.failed.sum()):
+            reasons = "; ".join(self.own.futures.reasons)
+            found.append(
+                f"{failed:,} fresh futures could not be run, and count as breaking the limits: {reasons}."
+            )
+        return found
+
+
+def alert_levels(
+    scenario: Scenario,
+    futures: Futures,
+    *,
+    indicator: str | None,
+    levels: int,
+    every: float | None,
+    lag: float,
+    min_stay: float,
+    risk: float | None,
+    seed: int,
+) -> Alerting:
+    model, fresh = model_of(scenario), futures(FRESH_DRAWS, seed + 1)
+    rule = _rule(model, indicator, every, lag, min_stay)
+    _check(model, rule, levels, risk)
+    risk = risk if fresh.names else None
+    plan = named_policy("optimal", model, seed=seed)
+    optimum = judge(model, plan)
+    ladder, met = derive(scenario, rule, levels, optimum, risk=risk, futures=futures, seed=seed)
+    name = "alerts"
+    while name in model.spec.policies:
+        name += "_new"
+    scenario = _with(scenario, name, rule | {"levels": ladder.levels()})
+    run = judge(model_of(scenario), named_policy(name, model_of(scenario)))
+    tried: list[Ensemble | None] = [None, None]
+    if fresh.names:
+        tell("Trying the levels on fresh futures")
+        world = model_of(scenario, fresh.names)
+        tried = [Batch(world, policy).run(fresh.values) for policy in (named_policy(name, world), plan)]
+    return Alerting(
+        scenario, name, ladder, risk, met and run.met, Trial(run, tried[0]), Trial(optimum, tried[1])
+    )
+
+
+def _rule(
+    model: Model, indicator: str | None, every: float | None, lag: float, stay: float
+) -> dict[str, Any]:
+    """Reviews are weekly, unless the run is short or the controls change less often."""
+    if every is None:
+        every = max(
+            7 if model.days - model.plan_from >= 70 else 1, min(model.controls.every.values(), default=1)
+        )
+    days = {"every": every, "lag": lag, "min_stay": stay}
+    for key, value in days.items():
+        if not (0 < value < math.inf or (value == 0 and key != "every")):
+            option = "--" + key.replace("_", "-")
+            raise InputError(f"{value:g} days cannot be used here", "Give a positive number.", option)
+    rule = {"kind": "alerts", "indicator": indicator or default_indicator(model)}
+    return rule | {key: int(value) if value % 1 == 0 else value for key, value in days.items() if value}
+
+
+def _check(model: Model, rule: dict[str, Any], levels: int, risk: float | None) -> None:
+    """Refuse what cannot work before any time is spent on it."""
+    if not 2 <= levels <= MOST_LEVELS:
+        raise InputError(f"there cannot be {levels} levels", f"Ask for 2 to {MOST_LEVELS}.", "--levels")
+    if risk is not None and not 0 < risk < 1:
+        raise InputError(f"the risk is {risk:g}", "Give a share between 0 and 1, such as 0.05.", "--risk")
+    free = {name: 0 for name, spec in model.spec.controls.items() if spec.fixed is None}
+    if not free or not model.costs:
+        remedy = "Alert levels need a control that is not fixed, and a [costs] table."
+        raise InputError("there is nothing to choose", remedy, model.scenario._place())
+    indicator_value(model, rule["indicator"])
+    try:
+        check_policies(
+            model_of(_with(model.scenario, "_", rule | {"levels": [{}, {"above": 0, "set": free}]}))
+        )
+    except InputError as error:
+        raise InputError(error.cause, error.remedy, "--" + error.place.rpartition(".")[2]) from None
+
+
+def _with(scenario: Scenario, name: str, rule: dict[str, Any]) -> Scenario:
+    return scenario.set({f"policies.{name}": rule})

@@ -1,0 +1,108 @@
+"""Alert levels that an official could publish."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from epiplan._analysis.alerts import FRESH_DRAWS, Alerting, alert_levels
+from epiplan._api.result import Files
+from epiplan._api.simulate import Choice, FitLike, Simulation, fitted, futures_of
+from epiplan._report.page import Page
+from epiplan._scenario.load import ScenarioLike
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def alerts(
+    scenario: ScenarioLike,
+    indicator: str | None = None,
+    *,
+    levels: int = 4,
+    every: float | None = None,
+    lag: float = 0,
+    min_stay: float = 0,
+    risk: float | None = 0.05,
+    fit: FitLike = None,
+    seed: int = 0,
+) -> "AlertLevels":
+    """Derive at most `levels` alert levels: when to enter each, when to leave it, and its measures.
+
+    `indicator` is an expression for what can be observed; by default, what the first limit watches. It is
+    read each `every` days (weekly by default), `lag` days late, and a level holds for `min_stay` days.
+    The levels have the least mean cost found that breaks each limit in at most the share `risk` of futures.
+    With `risk=None` they are chosen for the assumed values alone.
+
+    >>> import epiplan
+    >>> epiplan.alerts("germany", "icu", lag=3).table  # doctest: +SKIP
+    """
+    assumed, estimate = fitted(scenario, fit, seed)
+    found = alert_levels(
+        assumed,
+        futures_of(assumed, estimate),
+        indicator=indicator,
+        levels=levels,
+        every=every,
+        lag=lag,
+        min_stay=min_stay,
+        risk=risk,
+        seed=seed,
+    )
+    return AlertLevels(found, estimate)
+
+
+class AlertLevels(Simulation):
+    """Alert levels, and what they do at the assumed values. The result's scenario has them as a policy."""
+
+    def __init__(self, found: Alerting, fit: Any) -> None:
+        run = found.own.run
+        super().__init__(found.scenario, run, Choice(found.name, run.schedule), fit)
+        self._found = found
+
+    @property
+    def status(self) -> str:
+        """ "tuned", or "infeasible" if no levels were found that keep within the limits."""
+        return "tuned" if self._found.met else "infeasible"
+
+    @property
+    def table(self) -> "pd.DataFrame":
+        """A row for each level: `enter_above`, `leave_below`, then the level of each control."""
+        import pandas as pd
+
+        ladder = self._found.ladder
+        thresholds = {"enter_above": np.r_[np.nan, ladder.above], "leave_below": np.r_[np.nan, ladder.below]}
+        steps = pd.DataFrame({"level": np.arange(len(ladder.above) + 1) + 1} | thresholds)
+        return pd.concat([steps, pd.DataFrame(ladder.settings)], axis=1)
+
+    @property
+    def toml(self) -> str:
+        """The rule, to paste into the scenario."""
+        return self._found.toml
+
+    @property
+    def chances(self) -> dict[str, float | None]:
+        """Of breaking each limit, on fresh draws. None if no parameter is uncertain."""
+        return {name: self._found.own.chance(name) for name in self._run.limits}
+
+    def _figures(self) -> dict[str, Any]:
+        found, figures = self._found, super()._figures()
+        scores = []
+        for trial in (found.own, found.optimum):
+            summary = trial.run.summary() | {"mean_cost": trial.mean_cost}
+            for name, limit in summary["limits"].items():
+                limit |= {"chance_broken": trial.chance(name), "chance_error": trial.error(name)}
+            scores.append(summary)
+        draws = FRESH_DRAWS if found.own.futures else 0
+        own = {"rule": found.rule, "risk": found.risk, "draws": draws, "extra_cost": found.extra_cost}
+        return figures | scores[0] | own | {"comparison": {"optimal": scores[1]}}
+
+    def _warnings(self) -> list[str]:
+        return [*self._found.warnings, *super()._warnings()]
+
+    def _files(self) -> Files:
+        return {"alerts.csv": self.table, "alerts.toml": self.toml, **super()._files()}
+
+    def _page(self) -> Page:
+        from epiplan._report.alerts import alerts_page
+
+        return alerts_page(self._found)

@@ -1,0 +1,157 @@
+"""Model-predictive control: plan again from the present, as often as the policy says."""
+
+from typing import Any
+
+import numpy as np
+
+from epiplan._control.account import Account, AccountableLaw
+from epiplan._control.reports import Reporter, feeds
+from epiplan._control.tracking import Estimate, Tracker
+from epiplan._errors import InputError, suggest
+from epiplan._model.names import placed
+from epiplan._model.switches import INSTANT, distinct, every
+from epiplan._model.system import Model, model_of
+from epiplan._progress import listening, tell
+from epiplan._scenario.policies import Replan
+from epiplan._scenario.scenario import Scenario
+from epiplan._simulate.judge import judge
+from epiplan._simulate.policy import Law, Schedule
+from epiplan._simulate.run import Run
+from epiplan._types import Floats
+
+
+def replanning(world: Model, assumed: Scenario, name: str, seed: int = 0) -> Law:
+    loop = _Loop(world, assumed, name, seed)
+    return AccountableLaw(loop.days, loop, np.zeros(1), account=loop.account)
+
+
+def check_replanning(model: Model, name: str) -> None:
+    spec, parameters = _spec(model.scenario, name), model.spec.parameters
+    _timing(model, name)
+    feeds(model, name, spec)
+    with placed(model.scenario, "policies", name):
+        if not model.controls.size or not model.costs:
+            raise InputError("there is nothing to plan", "Replanning needs [controls] and [costs].")
+    with placed(model.scenario, "policies", name, "estimate"):
+        for key in spec.estimate:
+            if key not in parameters:
+                raise InputError(f"there is no parameter '{key}'", suggest(key, parameters))
+            if not parameters[key].uncertain:
+                raise InputError(f"'{key}' is not uncertain", "Give it a range = [low, high].")
+            if spec.estimate.count(key) > 1:
+                raise InputError(f"'{key}' is named twice", "Name it once.")
+
+
+def _spec(scenario: Scenario, name: str) -> Replan:
+    spec = scenario._spec.policies[name]
+    assert isinstance(spec, Replan)
+    return spec
+
+
+def _timing(model: Model, name: str) -> tuple[float, float | None]:
+    """The days between plans, and those that each covers."""
+    spec, path = _spec(model.scenario, name), ("policies", name)
+    period = model.period(spec.every, *path, "every")
+    horizon = None if spec.horizon is None else float(model.constant(spec.horizon, (), *path, "horizon")[0])
+    if horizon is not None and horizon < period:
+        cause = f"each plan covers {horizon:g} days, but must last for {period:g}"
+        raise InputError(cause, "Lengthen the horizon.", model.scenario._place(*path, "horizon"))
+    return period, horizon
+
+
+class _Loop:
+    """A law's review. It stands between the world and a planner, which is told only what it may know.
+
+    Its one entry of memory counts its calls, so that it can tell when a new run begins.
+    """
+
+    def __init__(self, world: Model, assumed: Scenario, name: str, seed: int) -> None:
+        self.world, self.name, self.seed, self.spec = world, name, seed, _spec(assumed, name)
+        self.believed = model = model_of(assumed, self.spec.estimate)
+        period, self.horizon = _timing(model, name)
+        reviews = every(model.plan_from, model.days, period)
+        self.days = distinct(np.concatenate([reviews, model.controls.days]))
+        self.due = np.diff(np.searchsorted(reviews, self.days + 5 * INSTANT), prepend=0) > 0
+        self.log: list[dict[str, Any]] = []
+
+    def _begin(self) -> None:
+        from epiplan._control.solve.replanner import Replanner
+
+        model = self.believed
+        self.planner = Replanner(model.scenario, free=self.spec.estimate, horizon=self.horizon)
+        self.reporter = Reporter(feeds(model, self.name, self.spec), self.seed)
+        self.tracker = Tracker(model, self.reporter.feeds) if self.spec.reports else None
+        self.applied = Schedule(np.zeros(0), np.zeros((0, model.controls.size)))
+        self.plan: Schedule | None = None
+        self.log = []
+
+    def __call__(self, day: float, x: Floats, memory: Floats, truth: Floats) -> Floats:
+        levels, calls = memory[:-1], int(memory[-1])
+        if not calls:
+            self._begin()
+        if self.due[calls]:
+            tell(f"Replanning on {self.believed.calendar.name(day)}")
+            with listening(None):
+                self._replan(day, self._learn(day, x, truth))
+        if self.plan:
+            levels = self.plan.at(np.array([day]))[0]
+        self.applied = Schedule(np.append(self.applied.days, day), np.vstack([self.applied.levels, levels]))
+        return np.append(levels, calls + 1)
+
+    def _learn(self, day: float, x: Floats, truth: Floats) -> Estimate | None:
+        """The only way by which anything of the world reaches the planner."""
+        model = self.believed
+        history = judge(self.world, self.applied, truth, until=day) if day > 5 * INSTANT else None
+        if self.tracker:
+            if history:
+                self.reporter.deliver(day, history)
+            return self.tracker.estimate(day, self.applied)
+        begun = history and day > model.plan_from + 5 * INSTANT
+        return Estimate(x, model.nominal, model.nominal, history.reduced if history and begun else None)
+
+    def _replan(self, day: float, known: Estimate | None) -> None:
+        entry: dict[str, Any] = {"day": day, "result": "failed"}
+        if known:
+            answer = self.planner.solve(day, known.x, known.parameters, known.so_far)
+            if not answer.failed:
+                self.plan, entry["result"] = answer.schedule, "met" if answer.met else "infeasible"
+            free, nest = self.believed.free, self.believed.groups.nest
+            for key, entries in (("estimates", known.parameters), ("sd", known.spreads)):
+                if free.size:
+                    entry[key] = {
+                        name: nest(axes, entries[free.slices[name]]) for name, axes in free.axes.items()
+                    }
+        self.log.append(entry)
+
+    def account(self, run: Run) -> Account:
+        """Of the latest run."""
+        model, log = self.believed, self.log
+        events = [{"day": entry["day"], "kind": entry["result"]} for entry in log if entry["result"] != "met"]
+        estimates = [
+            {"day": entry["day"], "values": entry["estimates"], "sd": entry["sd"]}
+            for entry in log
+            if "estimates" in entry
+        ]
+        source = (
+            f"from reports of {', '.join(self.spec.reports)}"
+            if self.spec.reports
+            else "knowing the state exactly"
+        )
+        notes = [f"{self.name} planned {len(log)} time{'s' * (len(log) != 1)}, {source}."]
+        for name, value in estimates[-1]["values"].items() if estimates else ():
+            if not isinstance(value, dict):
+                assumed, sd = model.parameters[name][0], estimates[-1]["sd"][name]
+                notes.append(f"Its estimate of {name} went from {assumed:.4g} to {value:.4g} ± {sd:.2g}.")
+        warnings = []
+        for kind, told in _TOLD.items():
+            if days := [event["day"] for event in events if event["kind"] == kind]:
+                when = f"{len(days)} of {len(log)} reviews, first on {model.calendar.name(days[0])}"
+                warnings.append(told.format(name=self.name, when=when))
+        figures = {"solves": len(log), "events": events, "estimates": estimates}
+        return Account({"replanning": figures}, notes, warnings)
+
+
+_TOLD = {
+    "infeasible": "{name} found no plan within the limits at {when}, and took the one that came closest.",
+    "failed": "{name} failed to make a plan at {when}, and kept to what it had last decided.",
+}

@@ -1,0 +1,150 @@
+"""The report of derived alert levels."""
+
+from epiplan._analysis.alerts import FRESH_DRAWS, Alerting, Trial
+from epiplan._analysis.outline import Outline
+from epiplan._report import advice, figures, words
+from epiplan._report.assumptions import assumptions
+from epiplan._report.page import Block, Cell, Code, Fact, Facts, Page, Section, Table
+from epiplan._report.plots import COLORS, Chart, when
+from epiplan._report.run import cost_table, limits_section, outcome_tables, outcome_text
+
+_MOST_LINES = 6
+
+
+def alerts_page(found: Alerting) -> Page:
+    run, outline = found.own.run, Outline(found.own.run)
+    beside = figures.overlay(
+        {"Alert levels": outline, "Best plan": Outline(found.optimum.run)}, caption="At the assumed values."
+    )
+    paste = (
+        "Paste this at the end of the scenario, and it is a policy like any other: "
+        f"simulate, plan and stress will know it as {found.name}."
+    )
+    sections = [
+        Section("Against the best plan", [*_comparison(found), beside]),
+        Section("The rule for your scenario", [paste, Code(found.toml)]),
+        limits_section(outline),
+        Section("Costs and outcomes", [*cost_table(run), *outcome_tables(run)]),
+        assumptions(run.model),
+    ]
+    headline = [_published(found), _procedure(found), _facts(found), _chart(found, outline)]
+    return Page(
+        "Alert levels", found.scenario.title, _lead(found), headline, sections, "" if found.met else "bad"
+    )
+
+
+def _lead(found: Alerting) -> str:
+    count, extra, own = len(found.ladder.above) + 1, found.extra_cost, found.own
+    subject = f"{count} alert levels on {found.rule['indicator']}"
+    if not found.met:
+        at_risk = f" at a risk of {words.percent(found.risk)}" if found.risk else ""
+        why = "Try more frequent reviews, a shorter lag or an earlier indicator."
+        why = why if found.optimum.run.met else "Nor was any plan."
+        return f"No alert levels were found within the limits{at_risk}; these come closest. {why}"
+    told = f"{subject} cost {words.number(own.run.cost, 4)}"
+    if extra is not None:
+        told += f", {words.percent(abs(extra))} {'more' if extra >= 0 else 'less'} than the best plan"
+    chances = [
+        f"the limit on {advice.inside(advice.limit_name(own.run, name))} in {words.percent(own.chance(name))} "
+        f"of futures (the best plan: {words.percent(found.optimum.chance(name))})"
+        for name in (own.run.limits if own.futures else ())
+    ]
+    return f"{told}, if the assumed values are right." + f" They break {words.listed(chances, 3)}." * bool(
+        chances
+    )
+
+
+def _published(found: Alerting) -> Table:
+    model, ladder, rows = found.own.run.model, found.ladder, []
+    specs = {name: model.spec.controls[name] for name in ladder.settings}
+    for k in reversed(range(len(ladder.above) + 1)):
+        thresholds = [_exact(ladder.above[k - 1]), _exact(ladder.below[k - 1])] if k else ["–", "–"]
+        settings = []
+        for name, levels in ladder.settings.items():
+            tiers = model.controls.tiers.get(name)
+            named = words.spoken(tiers.names[tiers.levels.tolist().index(levels[k])]) if tiers else ""
+            settings.append(named or f"{_exact(levels[k])} {specs[name].unit}".strip())
+        rows.append([Cell(f"Level {k + 1}", "strong"), *thresholds, *settings])
+    measures = [spec.label or words.heading(name) for name, spec in specs.items()]
+    return Table(["Alert", "Enter above", "Leave below", *measures], rows)
+
+
+def _exact(number: float) -> str:
+    """With every digit that the rule has."""
+    return f"{number:,.10g}"
+
+
+def _procedure(found: Alerting) -> str:
+    rule, model = found.rule, found.own.run.model
+    first = words.day(model.plan_from, model.calendar.start)
+    told = f"Start at level 1 on {first}. Read {rule['indicator']} "
+    told += "every day" if rule["every"] == 1 else f"every {words.duration(rule['every'])}"
+    told += f", as it stood {words.duration(rule['lag'])} before" if "lag" in rule else ""
+    told += ", in each group by itself" * (found.watched.shape[1] > 1)
+    told += ". Go straight up to the highest level that it calls for, or down past each one that it has left."
+    stays = [
+        model.controls.tiers[name].min_stay for name in found.ladder.settings if name in model.controls.tiers
+    ]
+    stay = max(rule.get("min_stay", 0), *stays, 0)
+    return told + f" After a change, stay for at least {words.duration(stay)}." * bool(stay)
+
+
+def _facts(found: Alerting) -> Facts:
+    own, best = found.own, found.optimum
+    note = f"best plan: {words.number(best.run.cost, 4)}" + ", beyond the limits" * (not best.run.met)
+    facts = [Fact("Cost if we are right", words.number(own.run.cost, 4), note)]
+    for name in list(own.run.limits)[:4] if own.futures else ():
+        label = f"Chance of breaking {advice.inside(advice.limit_name(own.run, name))}"
+        note = f"best plan: {words.percent(best.chance(name))}"
+        facts.append(Fact(label, words.percent(own.chance(name)), note))
+    return Facts(facts)
+
+
+def _chart(found: Alerting, outline: Outline) -> Chart:
+    x, watched = when(outline.run.days, outline.start), found.watched
+    thresholds = found.ladder.above
+    log = bool(watched.min() >= 0 and 0 < 20 * thresholds[0] < max(thresholds[-1], watched.max()))
+    plot = figures.frame(
+        outline, f"What is watched: {found.rule['indicator']}", log=log, zero=False, height=280
+    )
+    if watched.shape[1] > _MOST_LINES:
+        plot.band(x, watched.min(axis=1), watched.max(axis=1), "Range over groups")
+    for values in watched.T if watched.shape[1] <= _MOST_LINES else ():
+        plot.line(x, values, color=COLORS[0])
+    for k, (above, below) in enumerate(zip(thresholds, found.ladder.below, strict=True), start=1):
+        plot.line(x[[0, -1]], [above, above], f"Level {k + 1}", color=COLORS[k], dash="dash", width=1.4)
+        plot.line(x[[0, -1]], [below, below], color=COLORS[k], dash="dot", width=1.2)
+    caption = (
+        "At the assumed values. A level is entered above its dashed line, and left below its dotted one."
+    )
+    return Chart([plot, *figures.control_plots(outline)], caption + figures.past_note(outline), stacked=True)
+
+
+def _comparison(found: Alerting) -> list[Block]:
+    def column(trial: Trial) -> dict[str, str]:
+        run = trial.run
+        cells = {"Cost at the assumed values": words.number(run.cost, 4)}
+        if trial.futures:
+            cells["Mean cost over the futures"] = words.number(trial.mean_cost, 4)
+            for name in run.limits:
+                error = f" ± {words.percent(trial.error(name))}" * bool(trial.error(name))
+                label = f"Chance of breaking {advice.inside(advice.limit_name(run, name))}"
+                cells[label] = words.percent(trial.chance(name)) + error
+        return cells | {
+            f"{words.heading(name)}, at the assumed values": outcome_text(run.model, name, entries)
+            for name, entries in run.outcomes.items()
+        }
+
+    own, best = column(found.own), column(found.optimum)
+    table = Table(["", "Alert levels", "Best plan, held fixed"], [[key, own[key], best[key]] for key in own])
+    how = (
+        f"The levels were chosen for the least mean cost that breaks each limit in at most "
+        f"{words.percent(found.risk)} of futures, or in the share that the limit itself states."
+        if found.risk
+        else "The levels were chosen for the least cost within the limits at the assumed values."
+    )
+    fresh = (
+        f" The chances and their standard errors come from {FRESH_DRAWS:,} fresh draws of the uncertain "
+        "parameters. They take the model's form to be right, and the indicator to be measured without error."
+    )
+    return [table, how + fresh * bool(found.own.futures)]
