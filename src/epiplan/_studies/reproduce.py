@@ -121,7 +121,10 @@ class Reproduction(Result):
             Section(one.title, [Notice(f"Not run. {one.missing}")] if one.missing else _blocks(one))
             for one in self._experiments
         ]
-        return Page("Reproduction", self._study.title, lead, [self._study.citation, self._tally()], sections)
+        plain = [[row.quantity, _published(row), _computed(row), _verdict(row)] for row in rows]
+        table = Table(["Quantity", "Published", "Computed", "Verdict"], plain)
+        headline: list[Block] = [self._study.citation, self._tally()]
+        return Page("Reproduction", self._study.title, lead, headline, sections, terminal=[table])
 
     def _tally(self) -> Table:
         verdicts = (AGREES, DIFFERS, CHEAPER, UNPUBLISHED)
@@ -138,16 +141,26 @@ def _blocks(experiment: _Experiment) -> list[Block]:
 
 
 def _comparisons(rows: Sequence[Row]) -> Table:
-    cells: list[list[str | Cell]] = [
+    cells = [
         [
             Cell(row.quantity, note=row.note),
-            Cell(
-                row.published if isinstance(row.published, str) else number(row.published, 5), note=row.source
-            ),
-            "never" if row.computed is None else number(row.computed, 5 if row.cost else 4),
-            row.tolerance,
-            Cell(row.verdict, _TONES[row.verdict]),
+            _published(row, row.source),
+            _computed(row),
+            Cell(row.tolerance),
+            _verdict(row),
         ]
         for row in rows
     ]
     return Table(["Quantity", "Published", "Computed", "Tolerance", "Verdict"], cells)
+
+
+def _published(row: Row, note: str = "") -> Cell:
+    return Cell(row.published if isinstance(row.published, str) else number(row.published, 5), note=note)
+
+
+def _computed(row: Row) -> Cell:
+    return Cell("never" if row.computed is None else number(row.computed, 5 if row.cost else 4))
+
+
+def _verdict(row: Row) -> Cell:
+    return Cell(row.verdict, _TONES[row.verdict])

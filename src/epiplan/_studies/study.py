@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
+import epiplan
 from epiplan._report.page import Block, Details, Table
 from epiplan._report.plots import BLUE, COLORS, GREY, INK, RED, Chart, Plot, when
 from epiplan._report.words import number
@@ -13,8 +14,27 @@ from epiplan._scenario.load import read
 from epiplan._studies.rows import Row
 
 __all__ = [
-    *("BLUE", "COLORS", "GREY", "INK", "RED", "Chart", "Details", "Plot", "Table", "number", "when"),
-    *("Done", "Findings", "Part", "Record", "Row", "Study", "record", "source"),
+    "BLUE",
+    "COLORS",
+    "GREY",
+    "INK",
+    "RED",
+    "Chart",
+    "Details",
+    "Done",
+    "Findings",
+    "Part",
+    "Plot",
+    "Record",
+    "Row",
+    "Study",
+    "Table",
+    "number",
+    "planned",
+    "record",
+    "simulated",
+    "source",
+    "when",
 ]
 
 Done: TypeAlias = Mapping[Any, Any]
@@ -66,10 +86,19 @@ def record(result: Any) -> Record:
     return Record(result.cost, result.costs, result.outcomes, result.policy, pd.DataFrame(curves))
 
 
+def planned(scenario: str, changes: Mapping[str, Any], **options: Any) -> Record:
+    """The best plan for a bundled scenario with some changes. `options` are those of `epiplan.plan`."""
+    return record(epiplan.plan(epiplan.load(scenario, set=changes), **options))
+
+
+def simulated(scenario: str, changes: Mapping[str, Any], policy: Any = "baseline") -> Record:
+    return record(epiplan.simulate(epiplan.load(scenario, set=changes), policy))
+
+
 def source(scenario: str, series: str, **options: Any) -> dict[str, Any]:
     """The arguments with which `epiplan.read`, `rt` or `growth` reads one of a scenario's [data] tables."""
     from epiplan._data.options import ReadOptions
 
     loaded = read(scenario)
     given = loaded._spec.data[series].model_dump(include=set(ReadOptions.model_fields), exclude_unset=True)
-    return {"file": loaded._locate("data", series)} | given | options
+    return {"data": loaded._locate("data", series)} | given | options
