@@ -68,7 +68,7 @@ def exposures(scenario: Scenario, policies: Mapping[str, Policy], futures: Futur
     world, rows, fixed = model_of(scenario, draws.names), draws.values, None
     for name, policy in policies.items():
         if isinstance(policy, Law) and not isinstance(policy.review, ca.Function):
-            found.skipped[name] = "it plans anew within each future, which takes long"
+            found.skipped[name] = "it plans anew in each, which is slow; ask `epiplan stress` for it by name"
             continue
         tell(f"Trying {name} in case our numbers are wrong")
         try:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,7 @@ class Measure:
     """A row for each stretch between the outline's `changes`, and a column for each group that it covers."""
     span: float
     strength: Floats
-    """For each stretch: 0 at the baseline, 1 as far from it as the control can go."""
+    """Of each of those levels: 0 at the baseline, 1 as far from it as the control can go."""
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,8 @@ class Setting:
     low: float
     high: float
     strength: float
+    active: bool
+    """Whether any group is away from its baseline."""
     steady: bool
     """Whether it stays at one level in time."""
     sloping: bool
@@ -76,10 +79,6 @@ class Phase:
     first: float
     end: float
     settings: list[Setting]
-
-    @property
-    def strength(self) -> float:
-        return max((setting.strength for setting in self.settings), default=0.0)
 
 
 def unmet(run: Run) -> list[dict[str, Any]]:
@@ -158,30 +157,48 @@ class Outline:
             for group, own in groups.items():
                 span = float((high - low)[own].max()) or 1.0
                 label = self.model.spec.controls[name].label
-                found.append(Measure(name, label, group, levels[:, own], span, strength[:, own].mean(axis=1)))
+                found.append(Measure(name, label, group, levels[:, own], span, strength[:, own]))
         return found
 
     @cached_property
     def phases(self) -> list[Phase]:
+        """The days without measures at either end, and the phases between."""
         if not self.measures:
             return []
+        first, end = self._active or (0, len(self.changes) - 1)
         scaled = np.column_stack([one.levels.mean(axis=1) / one.span for one in self.measures])
-        starts = phase_starts(scaled, np.diff(self.changes)).tolist()
-        return [self._phase(*rows) for rows in zip(starts, [*starts[1:], len(scaled)], strict=True)]
+        most_exact = 24 if self.model.controls.tiers else 10  # a mean of tiers is no tier
+        inner = first + phase_starts(scaled[first:end], np.diff(self.changes)[first:end], most_exact)
+        cuts = sorted({0, *inner.tolist(), end, len(scaled)})
+        return [self._phase(*rows) for rows in pairwise(cuts)]
 
-    @cached_property
+    @property
     def opening(self) -> Phase:
         """The first levels, for as long as they hardly change."""
-        scaled = np.column_stack([one.levels / one.span for one in self.measures])
-        moved = np.abs(scaled - scaled[0]).max(axis=1) > _SAME
-        first = self._phase(0, 1)
-        return Phase(first.first, float(self.changes[moved.argmax() if moved.any() else -1]), first.settings)
+        return self._around(0)
 
-    @cached_property
+    @property
+    def strongest(self) -> Phase:
+        """The levels when the measures are strongest in all, for as long as they hardly change."""
+        return self._around(
+            int(np.sum([one.strength.mean(axis=1) for one in self.measures], axis=0).round(3).argmax())
+        )
+
+    @property
     def in_force(self) -> tuple[float, float] | None:
         """From when until when any measure is noticeably away from its baseline."""
-        active = np.flatnonzero(np.max([one.strength for one in self.measures], axis=0) > _SAME)
-        return (float(self.changes[active[0]]), float(self.changes[active[-1] + 1])) if len(active) else None
+        return self._active and (float(self.changes[self._active[0]]), float(self.changes[self._active[1]]))
+
+    @cached_property
+    def _active(self) -> tuple[int, int] | None:
+        rows = np.flatnonzero(np.max([one.strength.max(axis=1) for one in self.measures], axis=0) > _SAME)
+        return (int(rows[0]), int(rows[-1]) + 1) if len(rows) else None
+
+    def _around(self, row: int) -> Phase:
+        scaled = np.column_stack([one.levels / one.span for one in self.measures])
+        moved = np.flatnonzero(np.abs(scaled - scaled[row]).max(axis=1) > _SAME)
+        first, end = moved[moved < row].max(initial=-1) + 1, moved[moved > row].min(initial=len(scaled))
+        return Phase(float(self.changes[first]), float(self.changes[end]), self._phase(row, row + 1).settings)
 
     def _phase(self, first: int, end: int) -> Phase:
         settings, lengths = [], np.diff(self.changes)[first:end]
@@ -193,9 +210,10 @@ class Outline:
             settings.append(
                 Setting(
                     *map(float, (by_group.mean(), path[0], path[-1], extremes.min(), extremes.max())),
-                    strength=float(np.average(measure.strength[first:end], weights=lengths)),
+                    strength=float(np.average(measure.strength[first:end].mean(axis=1), weights=lengths)),
+                    active=bool(measure.strength[first:end].max() > _SAME),
                     steady=bool(np.ptp(path) <= _SAME * measure.span),
-                    sloping=bool(abs(path[-1] - path[0]) > 0.85 * np.ptp(path)),
+                    sloping=bool(abs(path[-1] - path[0]) > 0.75 * np.ptp(path)),
                     even=even,
                 )
             )

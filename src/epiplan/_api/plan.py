@@ -195,8 +195,8 @@ class Plan(Simulation):
             cheaper = other.cost < self.cost - 1e-3 * abs(self.cost) or not self.met
             if other.met and cheaper and self._optimum.safety is None:
                 found.append(
-                    f"The policy {name} does better than this plan. Either it does what a plan may not, such as "
-                    "changing a control more often than its 'every', or the search needs more starts."
+                    f"The policy {name} does better than this plan. Either it does what a plan may not, "
+                    "such as changing a control more often than its 'every', or more starts are needed."
                 )
         return found
 

@@ -52,7 +52,7 @@ def resume(scenario: Scenario, folder: Path) -> Resumed:
     name = model.calendar.name
     if today >= model.days:
         raise InputError(
-            f"the data run to {name(today)}, which leaves nothing to plan before the last day, {name(model.days)}",
+            f"the data run to {name(today)}, so nothing is left to plan by the last day, {name(model.days)}",
             "Move 'days' later, or choose today with --set time.plan_from=DAY.",
             scenario._place("time", "days"),
         )

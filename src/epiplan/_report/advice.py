@@ -49,13 +49,9 @@ def settings_text(outline: Outline, phase: Phase) -> str:
         f"{inside(measure_name(measure))} at {setting_text(outline, measure, setting)}"
         + f" {_by_group(outline, measure)}" * (not setting.even)
         for measure, setting in zip(outline.measures, phase.settings, strict=True)
-        if setting.strength > 0.01
+        if setting.active
     ]
     return words.listed(parts, _MOST_NAMED) or "no measures"
-
-
-def until(outline: Outline, phase: Phase) -> str:
-    return "to the end" if phase.end >= outline.model.days else f"until {words.day(phase.end, outline.start)}"
 
 
 def measures_told(outline: Outline) -> str:
@@ -66,22 +62,23 @@ def measures_told(outline: Outline) -> str:
     def on(day: float) -> str:
         return words.day(day, outline.start)
 
-    opening, last_day = outline.opening, outline.model.days
+    opening, strongest, last_day = outline.opening, outline.strongest, outline.model.days
     if outline.in_force is None or opening.end >= last_day:
         return f"{settings_text(outline, opening)} from {on(opening.first)} to {on(last_day)}."
-    text = f"from {on(opening.first)}, {settings_text(outline, opening)}"
-    text += (
-        f" {until(outline, opening)}."
-        if opening.end - opening.first > 1
-        else ", adjusted as the table shows."
-    )
-    strongest = max(outline.phases, key=lambda phase: round(sum(one.strength for one in phase.settings), 2))
-    if strongest.first > opening.first:
-        text += f" Measures are strongest from {on(strongest.first)} {until(outline, strongest)}"
-        text += f", with {settings_text(outline, strongest)}."
+    text = f"{settings_text(outline, opening)} {_period(outline, opening)}."
+    if strongest.first >= opening.end:
+        levels = settings_text(outline, strongest)
+        text += f" Measures are strongest {_period(outline, strongest)}, with {levels}."
     if outline.in_force[1] >= last_day:
-        return f"{text} Measures are still in force on the last day, {on(last_day)}."
+        return f"{text} Some are still in force on the last day, {on(last_day)}."
     return f"{text} All measures end on {on(outline.in_force[1])}."
+
+
+def _period(outline: Outline, phase: Phase) -> str:
+    first, end = (words.day(day, outline.start) for day in (phase.first, phase.end))
+    if phase.end >= outline.model.days:
+        return f"from {first} to the end"
+    return f"from {first} until {end}" if phase.end - phase.first > 1 else f"on {first}"
 
 
 def phase_table(outline: Outline) -> Table:
@@ -93,7 +90,7 @@ def phase_table(outline: Outline) -> Table:
         for phase in outline.phases
     ]
     exact = all(one.steady and one.even for phase in outline.phases for one in phase.settings)
-    caption = "A bar shows how far a measure is from its baseline, as a share of the farthest it can go."
+    caption = "An empty bar is a measure's baseline, and a full one the farthest it can go."
     caption += " The exact levels are in policy.csv." * (not exact)
     return Table(["From", *map(measure_name, outline.measures)], rows, caption)
 
@@ -102,15 +99,14 @@ def _setting_cell(outline: Outline, measure: Measure, setting: Setting) -> Cell:
     first, last, low, high = (
         level(outline, measure, value) for value in (setting.first, setting.last, setting.low, setting.high)
     )
+    text, note = setting_text(outline, measure, setting), ""
     if not setting.even:
         note = _by_group(outline, measure)
-    elif setting.steady:
-        note = ""
-    elif setting.sloping:
-        note = f"{first} {'rising' if setting.last > setting.first else 'falling'} to {last}"
-    else:
+    elif not setting.steady and setting.sloping and first != last:
+        text = f"{first} {'rising' if setting.last > setting.first else 'falling'} to {last}"
+    elif not setting.steady:
         note = f"between {low} and {high}"
-    return Cell(setting_text(outline, measure, setting), note=note, bar=setting.strength)
+    return Cell(text, note=note, bar=setting.strength)
 
 
 def limit_name(run: Run, name: str) -> str:
@@ -123,9 +119,12 @@ def broken(run: Run) -> list[str]:
     return sorted(names, key=lambda name: -run.limits[name].excess.max())
 
 
-def margin(excess: float) -> str:
-    """How a figure stands against its bound."""
-    if excess >= 1:
+def margin(excess: float, run: Run, name: str | None = None) -> str:
+    """How far a figure is beyond the bound of the named limit, or of any."""
+    names = [name] if name else run.limits
+    if excess >= 1 and all(
+        run.model.limits[one].sign > 0 and run.limits[one].bound.min() > 0 for one in names
+    ):
         return f"{words.number(1 + excess, 2)} times the limit"
     return f"{words.percent(excess)} beyond the limit"
 
@@ -143,7 +142,12 @@ def breach(run: Run, name: str) -> str:
     check = run.limits[name]
     entry = int(check.excess.argmax())
     sides = f"{words.number(check.value[entry])} against {words.number(check.bound[entry])}"
-    parts = [inside(limit_name(run, name)), "is", margin(check.excess[entry]), worst_moment(run, name)]
+    parts = [
+        inside(limit_name(run, name)),
+        "is",
+        margin(check.excess[entry], run, name),
+        worst_moment(run, name),
+    ]
     return f"{' '.join(filter(None, parts))} ({sides})"
 
 

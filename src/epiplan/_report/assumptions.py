@@ -18,8 +18,7 @@ def assumptions(model: Model) -> Section:
     blocks: list[Block] = [f"{spec.description} {about}".strip()]
     if spec.parameters:
         rows = [_parameter(model, name) for name in spec.parameters]
-        table = Table(["Parameter", "Value", "Plausible range"], rows)
-        blocks.append(table if len(rows) <= 14 else Details(f"The {len(rows)} parameters", [table]))
+        blocks.append(Table(["Parameter", "Value", "Plausible range"], rows).folded("The parameters"))
     formulas = {
         "Cost": dict(document.get("costs", {})),
         "Limit": {name: _part(entry, "holds") for name, entry in document.get("limits", {}).items()},

@@ -6,7 +6,7 @@ from epiplan._analysis.changes import Change, level_changes, parameter_changes
 from epiplan._analysis.outline import Outline
 from epiplan._control.resume import Resumed
 from epiplan._report import advice, figures, words
-from epiplan._report.page import Block, Cell, Details, Page, Section, Table
+from epiplan._report.page import Cell, Page, Section, Table
 
 
 def with_changes(page: Page, resumed: Resumed, new: Outline, saved: Outline | None) -> Page:
@@ -24,10 +24,7 @@ def with_changes(page: Page, resumed: Resumed, new: Outline, saved: Outline | No
         tables.append(Table(["Parameter", "Saved plan", "Now", "Change"], rows))
     else:
         news += " No parameter has changed."
-    shown: list[Block] = [
-        table if len(table.rows) <= 12 else Details(f"{table.header[0]}: {len(table.rows)} rows", [table])
-        for table in tables
-    ]
+    shown = [table.folded(table.header[0]) for table in tables]
     caption = "Both plans are run with what we know now."
     chart = [figures.overlay({"New plan": new, "Saved plan": saved}, caption=caption)] if saved else []
     return replace(

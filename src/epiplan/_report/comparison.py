@@ -30,14 +30,17 @@ def limits_cell(run: Run) -> Cell:
     worst, *others = advice.broken(run)
     name = f"{advice.inside(advice.limit_name(run, worst))}: " * (len(run.limits) > 1)
     return Cell(
-        "Broken", "bad", name + advice.margin(run.excess) + f", and {len(others)} more" * bool(others)
+        "Broken",
+        "bad",
+        name + advice.margin(run.excess, run, worst) + f", and {len(others)} more" * bool(others),
     )
 
 
-def _exposure_cells(exposure: Exposure | None, limits: bool, costs: bool) -> list[Cell]:
+def _exposure_cells(exposure: Exposure | None, reference: Run) -> list[Cell]:
+    limits, costs = bool(reference.limits), bool(reference.costs)
     if exposure is None:
         return [Cell("not tried", "faint")] * (limits + costs)
-    note = f"1 in 20: {advice.margin(exposure.high_excess)}" if exposure.high_excess > 0.005 else ""
+    note = f"1 in 20: {advice.margin(exposure.high_excess, reference)}" * (exposure.high_excess > 0.005)
     chance = Cell(
         words.percent(exposure.chance), "bad" if exposure.chance > _NOTABLE_CHANCE else "good", note
     )
@@ -46,24 +49,23 @@ def _exposure_cells(exposure: Exposure | None, limits: bool, costs: bool) -> lis
 
 
 def comparison_table(
-    runs: Mapping[str, Run], risks: Exposures | None = None, most_outcomes: int = 0
+    runs: Mapping[str, Run], risks: Exposures | None = None, most_outcomes: int = 0, brief: bool = False
 ) -> Table:
-    """A row for each policy. Costs are set against the first."""
+    """A row for each policy. Costs are set against the first. A `brief` table fits a terminal."""
     reference = next(iter(runs.values()))
     model, tried = reference.model, risks.policies if risks else {}
     limits, costs, outcomes = bool(model.limits), bool(model.costs), list(model.outcomes)[:most_outcomes]
     header = ["Policy", *["Cost"] * costs, *["Limits"] * limits, *map(words.heading, outcomes)]
     if tried:
-        header += ["If we are wrong: chance of breaking a limit"] * limits + [
-            "If we are wrong: mean cost"
-        ] * costs
+        header += ["If wrong: breaks a limit"] * limits + ["If wrong: mean cost"] * costs
     rows = []
     for name, run in runs.items():
         label = model.spec.policies[name].label if name in model.spec.policies else ""
         row = [Cell(policy_name(run, name), "strong" if run is reference else "", label)]
         row += [cost_cell(run, reference)] * costs + [limits_cell(run)] * limits
         row += [Cell(outcome_text(model, outcome, run.outcomes[outcome])) for outcome in outcomes]
-        rows.append(row + (_exposure_cells(tried.get(name), limits, costs) if tried else []))
+        row += _exposure_cells(tried.get(name), reference) if tried else []
+        rows.append([Cell(cell.text, cell.tone) for cell in row] if brief else row)
     return Table(header, rows)
 
 
@@ -77,9 +79,9 @@ def futures_told(reference: Run, risks: Exposures) -> list[Block]:
         names = words.listed(advice.inside(model.spec.parameters[name].label or name) for name in risks.drawn)
         runs = next(iter(risks.policies.values())).runs
         blocks.append(
-            f"“If we are wrong” tries each policy in the same {runs:,} futures, with plausible values for {names}. "
-            "Plans stay as they are, while rules react to what they see. “1 in 20” is what the worst "
-            "twentieth of those futures reach. The command epiplan stress goes further."
+            f"The first columns hold if our numbers are right. “If wrong” tries each policy in the same "
+            f"{runs:,} futures, with plausible values for {names}. Plans stay as they are, while rules react "
+            "to what they see. “1 in 20” is what the worst twentieth of those futures reach."
         )
     for name, reason in risks.skipped.items():
         blocks.append(f"{policy_name(reference, name)} was not tried in other futures: {reason}.")
@@ -97,11 +99,14 @@ def fragility(runs: Mapping[str, Run], risks: Exposures) -> list[Block]:
     own = risks.policies.get("optimal")
     if own is None or own.chance <= _NOTABLE_CHANCE or not runs["optimal"].met:
         return []
-    text = f"If our numbers are wrong and the plan is not revised, it breaks a limit in {words.percent(own.chance)} of plausible futures."
+    text = (
+        "This plan trusts our numbers. If they are off and it is not revised, it breaks a limit in "
+        f"{words.percent(own.chance)} of plausible futures."
+    )
     safest = min(risks.policies, key=lambda name: risks.policies[name].chance)
     if (chance := risks.policies[safest].chance) < own.chance / 2:
-        text += f" {policy_name(runs[safest], safest)} does so in {words.percent(chance)}."
-    return [Notice(f"{text} Review it as new data arrive, or ask for a safer plan with --risk.")]
+        text += f" The policy “{policy_name(runs[safest], safest)}” does so in {words.percent(chance)}."
+    return [Notice(f"{text} Review the plan as new data arrive, or ask for a safer one with --risk.")]
 
 
 def standing(runs: Mapping[str, Run]) -> str:
@@ -117,7 +122,8 @@ def standing(runs: Mapping[str, Run]) -> str:
         return f"It costs the same as {rival}."
     if own.cost <= 0 or cost <= 0:
         return f"It costs {words.number(own.cost, 4)}, against {words.number(cost, 4)} for {rival}."
-    return f"It costs {words.percent(abs(1 - own.cost / cost))} {'less' if own.cost < cost else 'more'} than {rival}."
+    share = words.percent(abs(1 - own.cost / cost))
+    return f"It costs {share} {'less' if own.cost < cost else 'more'} than {rival}."
 
 
 def comparison_section(outlines: Mapping[str, Outline], risks: Exposures, notes: Sequence[str]) -> Section:

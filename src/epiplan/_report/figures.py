@@ -1,12 +1,13 @@
 """The figures of one run, or of several laid over each other."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from epiplan._analysis.outline import Curve, Load, Outline
 from epiplan._report import words
-from epiplan._report.plots import COLORS, GREY, Chart, Plot, when
+from epiplan._report.plots import BLUE, COLORS, GREY, Chart, Plot, Values, when
+from epiplan._types import Floats
 
 _MOST_LINES = 6
 _MOST_PANELS = 12
@@ -16,7 +17,7 @@ def title(curve: Curve) -> str:
     return curve.label or words.heading(curve.name)
 
 
-def frame(outline: Outline, heading: str, **style: object) -> Plot:
+def frame(outline: Outline, heading: str, **style: Values) -> Plot:
     """A plot over the whole run, which marks the day on which decisions begin."""
     plot = Plot.over_time(heading, outline.start, **style)
     if outline.model.plan_from:
@@ -30,13 +31,21 @@ def past_note(outline: Outline) -> str:
     return f" The shaded days come before decisions begin on {first}." * bool(outline.model.plan_from)
 
 
-def _lines(plot: Plot, curve: Curve, outline: Outline, step: bool = False) -> Plot:
-    for index, group in enumerate(curve.groups):
-        plot.line(when(curve.days, outline.start), curve.values[:, index], group, step=step)
+def by_group(plot: Plot, x: Values, values: Floats, groups: Sequence[str], step: bool = False) -> Plot:
+    """A line for each of a few groups; for many, their range and median."""
+    if len(groups) > _MOST_LINES:
+        plot.band(x, values.min(axis=1), values.max(axis=1), f"Range over {len(groups)} groups")
+        return plot.line(x, np.median(values, axis=1), "Median group", color=BLUE)
+    for index, group in enumerate(groups):
+        plot.line(x, values[:, index], group, step=step)
     return plot
 
 
-def _rows(outline: Outline, heading: str, curve: Curve, values: object, key: str) -> Plot:
+def _lines(plot: Plot, curve: Curve, outline: Outline, step: bool = False) -> Plot:
+    return by_group(plot, when(curve.days, outline.start), curve.values, curve.groups, step)
+
+
+def _rows(outline: Outline, heading: str, curve: Curve, values: Floats, key: str) -> Plot:
     """Too many groups for lines: a row of colour for each, with a cell between each two days."""
     plot = Plot.over_time(heading, outline.start, height=min(80 + 14 * len(curve.groups), 900))
     plot.heatmap(when(curve.days, outline.start), curve.groups, np.transpose(values)[:, :-1], key)
@@ -69,12 +78,7 @@ def load_plot(outline: Outline, load: Load) -> Plot:
         plot = frame(outline, title(curve)).line(x, curve.values[:, 0])
         return plot.limit(x, load.bound[:, 0])
     plot = frame(outline, f"{title(curve)}, as a share of the limit", percent=True)
-    if len(curve.groups) <= _MOST_LINES:
-        _lines(plot, Curve(curve.name, curve.label, curve.groups, curve.days, load.used), outline)
-    else:
-        plot.band(x, load.used.min(axis=1), load.used.max(axis=1), f"Range over {len(curve.groups)} groups")
-        plot.line(x, np.median(load.used, axis=1), "Median group", color=COLORS[0])
-    return plot.limit(x, 1.0)
+    return by_group(plot, x, load.used, curve.groups).limit(x, 1.0)
 
 
 def overview(outline: Outline) -> Chart | None:
@@ -118,7 +122,7 @@ def overlay(outlines: Mapping[str, Outline], states: bool = False, caption: str 
         name: GREY if name == "Baseline" and index else next(spare) for index, name in enumerate(outlines)
     }
 
-    def draw(plot: Plot, curves: Mapping[str, tuple[object, object]], step: bool = False) -> Plot:
+    def draw(plot: Plot, curves: Mapping[str, tuple[Floats, Floats]], step: bool = False) -> Plot:
         for index, (name, (days, values)) in enumerate(curves.items()):
             width = 1.5 if index else 2.6
             plot.line(when(days, first.start), values, name, color=colors[name], step=step, width=width)

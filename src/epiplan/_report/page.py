@@ -46,6 +46,10 @@ class Table:
     def cells(self) -> list[list[Cell]]:
         return [[cell if isinstance(cell, Cell) else Cell(cell) for cell in row] for row in self.rows]
 
+    def folded(self, title: str) -> "Table | Details":
+        """Itself if it is short, and otherwise folded away under a title."""
+        return self if len(self.rows) <= 14 else Details(f"{title} ({len(self.rows)} rows)", [self])
+
 
 @dataclass(frozen=True)
 class Notice:

@@ -9,9 +9,9 @@ from epiplan._analysis.compare import Exposures
 from epiplan._analysis.outline import Outline
 from epiplan._report import advice, comparison, figures, words
 from epiplan._report.assumptions import assumptions
-from epiplan._report.page import Block, Details, Notice, Page, Section, Table
-from epiplan._report.plots import Chart, when
-from epiplan._report.run import epidemic_section, key_facts, limits_section, schedule_blocks
+from epiplan._report.page import Block, Notice, Page, Section, Table
+from epiplan._report.plots import Chart, Plot, when
+from epiplan._report.run import epidemic_section, key_facts, limits_section, outcome_text, schedule_blocks
 from epiplan._simulate.run import Run
 
 if TYPE_CHECKING:
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from epiplan._control.solve.reasons import Reasons
 
 _MOST_DRAWN = 4
+_CLOSE_CALL = 0.15  # an alternative within this share of the cost is mentioned at the top
 
 
 def plan_page(
@@ -38,16 +39,11 @@ def plan_page(
             advice.limits_told(run),
             comparison.standing(runs),
         ]
-        headline += _safety(optimum) or comparison.fragility(runs, risks)
+        headline += [*(_safety(optimum) or comparison.fragility(runs, risks)), *_runner_up(optimum)]
     else:
         told = [_shortfall(optimum)]
         headline.append(f"The plan that comes closest: {advice.measures_told(outline)}")
-        headline.append(
-            Notice(
-                "To meet the limits it would take more capacity, stronger measures or an earlier start.",
-                "bad",
-            )
-        )
+        headline.append("To meet the limits would take more room, stronger measures or an earlier start.")
     sections = [
         limits_section(outline),
         epidemic_section(outline),
@@ -67,21 +63,21 @@ def plan_page(
         [*headline, *schedule_blocks(outline)],
         sections,
         "" if feasible else "bad",
-        terminal=[comparison.comparison_table(runs, risks)],
+        terminal=[comparison.comparison_table(runs, risks, brief=True)],
     )
 
 
 def _shortfall(optimum: "Optimum") -> str:
     run = optimum.run
     if run.met:
-        return "No plan was found that is as safe as asked, although the closest keeps the limits if our numbers are right."
+        return "No plan was found that is as safe as asked. The closest keeps the limits if we are right."
     breaches = words.listed((advice.breach(run, name) for name in advice.broken(run)), 3)
     return f"No plan was found that meets the limits. Even in the plan that comes closest, {breaches}."
 
 
 def _more(cost: float, than: float) -> str:
-    gap = f"{words.number(abs(cost - than))} {'more' if cost >= than else 'less'}"
-    return gap + (f" ({words.percent(abs(cost / than - 1))})" if than > 0 else "")
+    gap = words.percent(abs(cost / than - 1)) if than > 0 else words.number(abs(cost - than))
+    return f"{gap} {'more' if cost >= than else 'less'}"
 
 
 def _tiers(optimum: "Optimum") -> list[Block]:
@@ -100,9 +96,9 @@ def _safety(optimum: "Optimum") -> list[Block]:
     worst = max(safety.chances.values(), default=0.0)
     return [
         Notice(
-            f"This plan is made to hold even if our numbers are wrong: in {safety.draws:,} fresh futures, no limit "
-            f"is broken in more than {words.percent(worst)}. It costs {_more(optimum.run.cost, safety.nominal_cost)} "
-            "than the plan that trusts them.",
+            f"This plan is made to hold even if our numbers are wrong: no limit is broken in more than "
+            f"{words.percent(worst)} of {safety.draws:,} fresh futures. It costs "
+            f"{_more(optimum.run.cost, safety.nominal_cost)} than the plan that trusts them.",
             "good",
         )
     ]
@@ -121,8 +117,8 @@ def _safety_table(optimum: "Optimum") -> list[Block]:
         for name, chance in safety.chances.items()
     ]
     return [
-        f"If our numbers are right, this plan costs {words.number(run.cost, 4)}, and the plan that trusts them "
-        f"{words.number(safety.nominal_cost, 4)}. The difference is the price of safety.",
+        f"If our numbers are right, this plan costs {words.number(run.cost, 4)}, and the plan that "
+        f"trusts them {words.number(safety.nominal_cost, 4)}. The difference is the price of safety.",
         Table(
             ["Limit", "Risk accepted", "Broken in"],
             rows,
@@ -139,7 +135,7 @@ def _why(optimum: "Optimum", outline: Outline) -> list[Block]:
     )
     if (reasons := optimum.reasons) is None:
         return [searched]
-    check = f"a small change to it could save {words.percent(abs(reasons.optimality))} of the cost, to first order"
+    check = f"changing it could save {words.percent(abs(reasons.optimality))} of the cost, to first order"
     return [
         *_prices(outline, reasons),
         *_values(outline, reasons),
@@ -165,36 +161,48 @@ def _prices(outline: Outline, reasons: "Reasons") -> list[Block]:
         "relaxed by one unit, such as one more bed: the most that is worth paying for one."
     )
     table = Table(["Limit", "Binds", "Price per unit", "Saved by 1% more room"], rows, caption, labels=2)
-    return (
-        []
-        if not rows
-        else [table]
-        if len(rows) <= 12
-        else [Details(f"The prices of {len(rows)} limits", [table])]
-    )
+    return [table.folded("The price of each limit")] if rows else []
 
 
 def _values(outline: Outline, reasons: "Reasons") -> list[Block]:
     """What one person fewer through each infecting flow is worth, day by day."""
-    model, plots = outline.model, []
+    model, plots, x = outline.model, [], when(reasons.days, outline.start)
     for name in outline.infections[:_MOST_DRAWN]:
         label = model.spec.flows[name].label or words.heading(name)
         values, groups = reasons.flow_values[name], outline.group_names(model.names[name].axes)
-        x = when(reasons.days, outline.start)
-        plot = figures.Plot.over_time(f"{label}: the cost saved by one case fewer", outline.start, height=240)
-        if len(groups) > 6:
-            plot.band(x, values.min(axis=1), values.max(axis=1), f"Range over {len(groups)} groups")
-            plot.line(x, np.median(values, axis=1), "Median group")
-        else:
-            for index, group in enumerate(groups):
-                plot.line(x, values[:, index], group)
-        plots.append(plot)
+        plot = Plot.over_time(f"{label}: the cost saved by one case fewer", outline.start, height=240)
+        plots.append(figures.by_group(plot, x, values, groups))
+        # While cases are few, each can be worth thousands of later ones, and would flatten the rest.
+        usual = 4 * np.quantile(np.abs(values).max(axis=1), 0.75)
+        if np.abs(values).max() > 2 * usual > 0:
+            plot.layout["yaxis"]["range"] = [
+                max(min(values.min(), 0), -usual),
+                min(max(values.max(), 0), usual),
+            ]
+            plot.title += f" (cut off; it reaches {words.number(values.flat[np.abs(values).argmax()])})"
     caption = (
-        "What preventing one case on that day is worth, in the units of the cost, counting all who would have "
-        "caught it in turn. Below zero, a case then adds immunity that spares measures later. If the model "
-        "counts shares of the population, this is per whole share."
+        "What preventing one case on that day is worth, in the units of the cost, counting all who would "
+        "have caught it in turn. Below zero, the case would have added immunity that spares measures later. "
+        "If the model counts shares of the population, so does this."
     )
     return [Chart(plots, caption)] if plots else []
+
+
+def _unfinished(outline: Outline) -> str:
+    growing = outline.reproduction is not None and outline.reproduction[-1] > 1.02
+    return " It leaves the epidemic growing on the last day." * bool(growing)
+
+
+def _runner_up(optimum: "Optimum") -> list[Block]:
+    """A different strategy at nearly the same cost is a choice for people, not for the search."""
+    run, other = optimum.run, next(iter(optimum.alternatives), None)
+    if other is None or other.cost - run.cost > _CLOSE_CALL * abs(run.cost):
+        return []
+    text = f"A different strategy, shown under “Other good plans”, costs {_more(other.cost, run.cost)}"
+    for name in list(run.outcomes)[:1]:
+        theirs, ours = (outcome_text(run.model, name, one.outcomes[name]) for one in (other, run))
+        text += f", with {words.spoken(name)} at {theirs} instead of {ours}"
+    return [f"{text}.{_unfinished(Outline(other))}"]
 
 
 def _alternatives(optimum: "Optimum", outline: Outline) -> list[Block]:
@@ -206,6 +214,6 @@ def _alternatives(optimum: "Optimum", outline: Outline) -> list[Block]:
         "The search also ended at these plans. No small change improves any of them, so each is a different "
         "strategy. Where costs are close, a slightly different weight could put one of them first.",
         comparison.comparison_table({"optimal": optimum.run} | others, most_outcomes=3),
-        *(f"{name}: {advice.measures_told(one)}" for name, one in outlines.items()),
+        *(f"{name}: {advice.measures_told(one)}{_unfinished(one)}" for name, one in outlines.items()),
         figures.overlay({"Best plan found": outline} | outlines),
     ]

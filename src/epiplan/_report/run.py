@@ -9,7 +9,7 @@ from epiplan._analysis.outline import Outline
 from epiplan._model.system import Model
 from epiplan._report import advice, figures, words
 from epiplan._report.assumptions import assumptions
-from epiplan._report.page import Block, Cell, Details, Fact, Facts, Page, Section, Table
+from epiplan._report.page import Block, Cell, Fact, Facts, Page, Section, Table
 from epiplan._report.plots import GREY, Chart, when
 from epiplan._simulate.run import Run
 from epiplan._types import Floats
@@ -76,7 +76,8 @@ def key_facts(run: Run, beside: Run | None = None) -> Facts:
     for name in sorted(run.limits, key=lambda name: -run.limits[name].excess.max().round(2))[:3]:
         check = run.limits[name]
         entry, met = int(check.excess.argmax()), bool(check.met.all())
-        note = f"{'within' if met else 'breaks'} the limit of {words.number(check.bound[entry])}"
+        stands = "breaks" if not met else "at" if check.excess[entry] > -0.005 else "within"
+        note = f"{stands} the limit of {words.number(check.bound[entry])}"
         if check.axes:
             note += f" in {', '.join(model.groups.cells(check.axes)[entry])}" + ", the tightest" * met
         label = advice.limit_name(run, name) + " at worst" * bool(model.limits[name].peaks)
@@ -92,28 +93,30 @@ def key_facts(run: Run, beside: Run | None = None) -> Facts:
 
 
 def limits_section(outline: Outline) -> Section:
-    run, rows = outline.run, []
-    for name, check in run.limits.items():
-        groups = outline.group_names(check.axes)
-        for entry in np.argsort(-check.excess.round(3), kind="stable"):
-            excess = float(check.excess[entry])
-            verdict = Cell(f"{words.percent(-excess)} to spare" if excess < -0.005 else "Just met", "good")
-            rows.append(
-                [
-                    advice.limit_name(run, name) + f" ({groups[entry]})" * bool(groups[entry]),
-                    words.number(check.value[entry]),
-                    f"{'at most' if run.model.limits[name].sign > 0 else 'at least'} {words.number(check.bound[entry])}",
-                    words.day(check.day[entry], outline.start)
-                    if np.isfinite(check.day[entry])
-                    else "whole run",
-                    verdict if check.met[entry] else Cell(advice.margin(excess), "bad"),
-                ]
-            )
-    table: Block = Table(["Limit", "At worst", "Allowed", "When", "Verdict"], rows)
+    rows = [
+        _limit_row(outline, name, entry, group)
+        for name, check in outline.run.limits.items()
+        for entry, group in sorted(
+            enumerate(outline.group_names(check.axes)), key=lambda one: -check.excess[one[0]].round(3)
+        )
+    ]
+    table = Table(["Limit", "At worst", "Allowed", "When", "Verdict"], rows).folded("Every limit and group")
     panels = [figures.group_panels(outline, load) for load in outline.loads if len(load.curve.groups) > 1]
-    if len(rows) > 12:
-        table = Details(f"All {len(rows)} limits, the tightest of each kind first", [table])
     return Section("Against each limit", [*panels, table] if rows else [])
+
+
+def _limit_row(outline: Outline, name: str, entry: int, group: str) -> list[str | Cell]:
+    run = outline.run
+    check, side = run.limits[name], "at most" if run.model.limits[name].sign > 0 else "at least"
+    excess, day = float(check.excess[entry]), float(check.day[entry])
+    kept = f"{words.percent(-excess)} to spare" if excess < -0.005 else "Just met"
+    return [
+        advice.limit_name(run, name) + f" ({group})" * bool(group),
+        words.number(check.value[entry]),
+        f"{side} {words.number(check.bound[entry])}",
+        words.day(day, outline.start) if np.isfinite(day) else "whole run",
+        Cell(kept, "good") if check.met[entry] else Cell(advice.margin(excess, run, name), "bad"),
+    ]
 
 
 def epidemic_section(outline: Outline) -> Section:
@@ -122,7 +125,7 @@ def epidemic_section(outline: Outline) -> Section:
         x = when(outline.days, outline.start)
         plot = figures.frame(outline, "Reproduction number R", height=220).line(x, outline.reproduction)
         plot.line(x[[0, -1]], [1, 1], color=GREY, dash="dot", width=1.4)
-        caption = "R is how many people each new case would infect in that day's conditions. Above 1, the epidemic grows."
+        caption = "R is how many people each case would infect in that day's conditions. Above 1, cases grow."
         blocks.append(Chart(plot, caption))
     return Section("The epidemic", blocks)
 
@@ -158,7 +161,4 @@ def outcome_tables(run: Run, grouped_only: bool = False) -> list[Block]:
             for i, cell in enumerate(model.groups.cells(axes))
         ]
         tables.append(Table([words.heading(" and ".join(axes)), *map(words.heading, own)], rows))
-    return [
-        table if len(table.rows) <= 12 else Details(f"Outcomes by {table.header[0].lower()}", [table])
-        for table in tables
-    ]
+    return [table.folded(f"Outcomes by {table.header[0].lower()}") for table in tables]

@@ -66,12 +66,16 @@ def listed(items: Iterable[str], most: int = 6) -> str:
     return " and ".join(filter(None, (", ".join(words[:-1]), *words[-1:])))
 
 
+_ABBREVIATIONS = {"icu": "ICU", "gdp": "GDP", "qalys": "QALYs", "dalys": "DALYs"}
+
+
 def spoken(name: str) -> str:
-    """A name from a scenario inside a sentence: "intensive care"."""
-    return name.replace("_", " ")
+    """A name from a scenario inside a sentence: "intensive care". A symbol such as c_S stays as it is."""
+    parts = name.split("_")
+    return name if len(parts[0]) < 2 else " ".join(_ABBREVIATIONS.get(part, part) for part in parts)
 
 
 def heading(name: str) -> str:
     """A name from a scenario at the start of a line: "Intensive care". Symbols keep their case."""
     text = spoken(name)
-    return text[:1].upper() + text[1:] if text[:3].isalpha() and len(text) > 2 and text.isascii() else text
+    return text[:1].upper() + text[1:] if text[:2].isalpha() and len(text) > 2 and text.isascii() else text
