@@ -3,64 +3,80 @@
 import casadi as ca
 import numpy as np
 
-from epiplan._control.lookahead import influences
+from epiplan._control.lookahead import at_start, influences
 from epiplan._control.projection import routine
+from epiplan._errors import InputError
 from epiplan._model.system import Model, model_of
 from epiplan._model.values import column, rows
-from epiplan._types import Ints, Symbolic
+from epiplan._types import Function, Ints, Symbolic
 
 STEPS = 50
-LONG = 1e8
-"""Days. Newton's method is taken as implicit steps of this length, which keep any total that the flows keep."""
+_RENEWAL = np.geomspace(1e-4, 1e-9, STEPS - 8)
+_ROUNDING = np.geomspace(1, 1e-5, STEPS - 8)
 
 
 class Settled:
     """The equilibrium `state` of the `used` entries of x, and its `slopes` in u, as expressions of t, x, u and p.
 
-    Newton's method starts with people spread evenly over the compartments, so that it comes down on the
-    endemic state, and on the one without infection only if there is no other. Thresholds, such as a ceiling
-    on vaccination, start rounded off and are sharpened from step to step. Not-a-number if it does not settle.
+    Newton's method follows an easier problem to this one. In it, people are slowly replaced by others who are
+    spread evenly over the compartments, which keeps the infection present and the totals unchanged; and
+    thresholds, such as a ceiling on vaccination, are rounded off. Not-a-number if it does not settle.
     """
 
     def __init__(self, exact: Model, used: Ints) -> None:
-        model = model_of(exact.scenario, tuple(exact.free.axes), True)
-        x, rates, start = rows(model.x, used), rows(model.rates, used), _spread(exact, used)
-        inputs = [model.t, x, model.u, model.p, model.widths]
-        sizes = ca.SX.sym("sizes", len(used))
-        # In shares of each state's size, since the solver does not pivot.
-        matrix = ca.SX.eye(len(used)) / LONG - ca.mtimes(
-            [ca.diag(1 / sizes), ca.jacobian(rates, x), ca.diag(sizes)]
-        )
-        after = x + sizes * ca.solve(matrix, rates / sizes)
-        # A state that its flows cannot take below zero is not allowed to pass it here either.
-        floors = column([ca.substitute(rates[i], x[i], ca.SX(0)) >= 0 for i in range(len(used))]) * (x >= 0)
-        step = routine("newton", [*inputs, sizes], ca.if_else(floors, ca.fmax(after, x / 10), after))
-        pushes = ca.mtimes(ca.diag(1 / sizes), ca.jacobian(rates, model.u))
-        slopes = routine(
-            "slopes", [*inputs, sizes], ca.vec(ca.mtimes(ca.diag(sizes), ca.solve(matrix, pushes)))
-        )
-
-        gaps = exact.function("gaps", ca.substitute(exact.gaps, exact.r, 0 * exact.r))
-        doubled = ca.SX(exact.x)
-        doubled[used.tolist()] = 2 * start
-        at_zero, at_double = (gaps(exact.t, y, exact.u, exact.p) for y in (0 * exact.x, doubled))
-        widths = ca.fabs(at_double - at_zero)
-        widths = ca.if_else(widths > 0, ca.fmin(widths + ca.fabs(at_zero), 1e100), 0)
-        state, sizes = start, ca.fmax(ca.fabs(start), 1e-30)
-        for count in range(STEPS):
-            widths = widths * (0.75 if count < STEPS - 10 else 1)
-            before, state = state, step(exact.t, state, exact.u, exact.p, widths, sizes)
-        settled = ca.sum1(ca.fabs(state - before) / (sizes + ca.fabs(state))) < 1e-4
+        step, slopes = _newton(model_of(exact.scenario, tuple(exact.free.axes), True), used)
+        state = start = _spread(exact, used)
+        widths = _gap_sizes(exact, used, start)
+        for count in np.minimum(np.arange(STEPS), len(_RENEWAL) - 1):
+            given = [exact.t, exact.u, exact.p, start, _RENEWAL[count], _ROUNDING[count] * widths]
+            before, state = state, step(state, *given)
+        settled = ca.sum1(ca.fabs(state - before) / (_sizes(start) + ca.fabs(state))) < 1e-4
         self.state = ca.if_else(settled, state, np.nan)
-        self.slopes = ca.reshape(slopes(exact.t, self.state, exact.u, exact.p, widths, sizes), len(used), -1)
+        self.slopes = ca.if_else(settled, ca.reshape(slopes(state, *given), len(used), -1), np.nan)
 
 
 def endemic_slopes(model: Model, costs: Symbolic, controls: Ints) -> Symbolic:
     """How each cost changes with some levels: its gradient at the present state, times the settled state's slopes."""
     used = influences(model, costs)
-    return ca.mtimes(
-        ca.jacobian(costs, rows(model.x, used)), Settled(model, used).slopes[:, controls.tolist()]
+    slopes = Settled(model, used).slopes[:, controls.tolist()]
+    if not np.isfinite(at_start(model, slopes, model.controls.baseline)).all():
+        cause = "no state was found in which the model settles with the controls at their baseline"
+        raise InputError(cause, "Remove 'endemic_cost', or write it over compartments that come to rest.")
+    return ca.mtimes(ca.jacobian(costs, rows(model.x, used)), slopes)
+
+
+def _newton(model: Model, used: Ints) -> tuple[Function, Function]:
+    """The state after one step, and its slopes in u, from (state, t, u, p, start, rate of renewal, widths)."""
+    x, start, renewal = rows(model.x, used), ca.SX.sym("start", len(used)), ca.SX.sym("renewal")
+    rates, sizes = rows(model.rates, used) + renewal * (start - x), ca.diag(_sizes(start))
+
+    def solved(pushes: Symbolic) -> Symbolic:
+        shares = ca.diag(1 / _sizes(start))  # the solver does not pivot, so states must be of one size
+        matrix = ca.mtimes([shares, ca.jacobian(rates, x), sizes])
+        return -ca.mtimes(sizes, ca.solve(matrix, ca.mtimes(shares, pushes)))
+
+    after = x + solved(rates)
+    # A state that its flows cannot take below zero is not allowed to pass it here either.
+    floors = column([ca.substitute(rates[i], x[i], ca.SX(0)) >= 0 for i in range(len(used))]) * (x >= 0)
+    inputs = [x, model.t, model.u, model.p, start, renewal, model.widths]
+    return (
+        routine("newton", inputs, ca.if_else(floors, ca.fmax(after, x / 10), after)),
+        routine("slopes", inputs, ca.vec(solved(ca.jacobian(rates, model.u)))),
     )
+
+
+def _sizes(start: Symbolic) -> Symbolic:
+    return ca.if_else(ca.fabs(start) > 1e-30, ca.fabs(start), 1)
+
+
+def _gap_sizes(model: Model, used: Ints, start: Symbolic) -> Symbolic:
+    """The scale of each threshold that the state can cross; zero for one that depends on the levels alone."""
+    gaps = model.function("gaps", ca.substitute(model.gaps, model.r, 0 * model.r))
+    doubled = ca.SX.zeros(model.x.numel())
+    doubled[used.tolist()] = 2 * start
+    near, far = (gaps(model.t, x, model.u, model.p) for x in (0 * model.x, doubled))
+    sizes = ca.fabs(far - near) + ca.fabs(near)
+    return ca.if_else(sizes < np.inf, ca.if_else(far != near, sizes, 0), 0)
 
 
 def _spread(model: Model, used: Ints) -> Symbolic:

@@ -2,45 +2,72 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 
 import casadi as ca
 import numpy as np
 
 from epiplan._control.projection import routine
+from epiplan._errors import InputError
 from epiplan._model.calls import Bound
 from epiplan._model.switches import INSTANT
 from epiplan._model.system import Model
 from epiplan._model.values import column, rows
 from epiplan._simulate.schemes import advance
-from epiplan._types import Ints, Symbolic
+from epiplan._types import Floats, Ints, Symbolic
 
 _TRIALS = (-1.0, -0.5, 0.5, 1.0)
-_MOST_STEPS = 2000
+_MOST_STEPS = 10_000
+_SMALL = 200  # operations in a model's rates
 
 
 class LookAhead:
     """Forecasts `gaps`, which are expressions of the model's t, x, u and p, for some days."""
 
     def __init__(self, model: Model, gaps: Symbolic, days: float, peak: bool, foresee: bool) -> None:
-        steps = min(math.ceil(days / _step(model) - 1e-9), _MOST_STEPS)
+        if (steps := math.ceil(days / _step(model) * (1 - 1e-12))) > _MOST_STEPS:
+            cause = (
+                f"each forecast would take {steps:,} steps, as the model has very fast rates or short steps"
+            )
+            raise InputError(cause, "Shorten 'look_ahead', or use kind = \"replan\".")
         length, used = days / steps, influences(model, gaps)
         # What stays the same throughout a forecast is worked out once, before its first step.
         held = column([model.u, model.p, *([] if foresee else [model.t])])
-        (rates, gaps), symbols, values = ca.extract_parametric(
-            [rows(model.rates, used), gaps], held, {"extract_trivial": True}
-        )
+        rates = rows(model.rates, used)
+        forms = [
+            ca.extract_parametric(column([form, gaps]), held, {"extract_trivial": True})
+            for form in (rates, _collected(model, rates))
+        ]
+        both, symbols, values = min(forms, key=lambda form: ca.n_nodes(form[0]))
+        rates, gaps = ca.vertsplit(both, [0, len(used), both.numel()])
         t, x, constants = model.t, rows(model.x, used), column(symbols)
         change, read = (ca.Function("of", [t, x, constants], [what]) for what in (rates, gaps))
-        after = advance(lambda t, x: change(t, x, constants), t, x, length, model.scheme or "rk4")
-        step = routine("step", [t, x, constants], after)
+        # One forecast of a small model leaves the processor waiting on each result, so several go side by side.
+        self.abreast = len(_TRIALS) + 1 if change.n_instructions() < _SMALL else 1
+        xs, given = (ca.SX.sym("each", part.numel(), self.abreast) for part in (x, constants))
+        after = [
+            advance(lambda t, x, own=own: change(t, x, own), t, y, length, model.scheme or "rk4")
+            for y, own in zip(ca.horzsplit(xs), ca.horzsplit(given), strict=True)
+        ]
+        step = routine("step", [t, xs, given], ca.horzcat(*after))
 
-        constants, seen = ca.substitute(column(values), t, t + INSTANT), []
+        levels, seen = ca.SX.sym("levels", model.u.numel(), self.abreast), []
+        given = ca.Function("given", [t, model.u, model.p], [column(values)])(t + INSTANT, levels, model.p)
+        # As a call of their own they lie together in memory, and are not copied for each step.
+        given = routine("given", [t, levels, model.p], given)(t, levels, model.p)
+        xs = ca.repmat(x, 1, self.abreast)
         for count in range(steps):
-            x = step(t + count * length if foresee else t, x, constants)
-            seen.append(read(t + (count + 1) * length - INSTANT, x, constants))
+            xs = step(t + count * length if foresee else t, xs, given)
+            seen.append(read(t + (count + 1) * length - INSTANT, xs, given))
         # A trace of every day tells which way the levels act when the peak is too near to be changed.
-        forecast = ca.vertcat(*map(ca.mmax, ca.vertsplit(ca.horzcat(*seen)))) + 1e-9 * sum(seen)
-        self.forecast = routine("forecast", [t, model.x, model.u, model.p], forecast if peak else seen[-1])
+        forecast = reduce(ca.fmax, seen) + 1e-9 * sum(seen) if peak else seen[-1]
+        self._forecast = routine("forecast", [t, model.x, levels, model.p], forecast)
+
+    def forecasts(self, t: Symbolic, x: Symbolic, trials: list[Symbolic], p: Symbolic) -> Symbolic:
+        """The gaps to come, with a column for each trial of levels."""
+        padded = trials + trials[-1:] * (-len(trials) % self.abreast)
+        parts = ca.horzsplit(ca.horzcat(*padded), self.abreast)
+        return ca.horzcat(*(self._forecast(t, x, part, p) for part in parts))[:, : len(trials)]
 
     def lines(
         self,
@@ -54,21 +81,24 @@ class LookAhead:
 
         A probe is the position of a control, how far to try it, and the bounds outside which trials do not count.
         """
-        centre, heights, slopes = self.forecast(t, x, u, p), [], []
+        trials = [u]
         for position, reach, low, high in probes:
-            shifts, counts, rises = [ca.SX(0)], [ca.SX(1)], [0 * centre]
             for share in _TRIALS:
-                trial, level = ca.SX(u), u[position] + share * reach
-                trial[position] = ca.fmin(ca.fmax(level, low), high)
-                shifts.append(share * reach)
-                counts.append(trial[position] == level)
-                rises.append(self.forecast(t, x, trial, p) - centre)
-            weights, rise = column(counts) / sum(counts), ca.horzcat(*rises)
-            middle = ca.dot(weights, column(shifts))
-            spread = column(shifts) - middle
-            slope = ca.mtimes(rise, weights * spread) / ca.fmax(ca.dot(weights, spread**2), 1e-300)
-            slopes.append(slope)
-            heights.append(centre + ca.mtimes(rise, weights) - slope * middle)
+                trials.append(ca.SX(u))
+                trials[-1][position] = ca.fmin(ca.fmax(u[position] + share * reach, low), high)
+        found = self.forecasts(t, x, trials, p)
+        centre, heights, slopes = found[:, 0], [], []
+        for (position, reach, low, high), own in zip(
+            probes, ca.horzsplit(found[:, 1:], len(_TRIALS)), strict=True
+        ):
+            shifts, rises = reach * ca.DM([0, *_TRIALS]), ca.horzcat(centre, own) - centre
+            counts = (u[position] + shifts >= low) * (u[position] + shifts <= high)
+            counts[0] = 1
+            weights = counts / ca.sum1(counts)
+            middle = ca.dot(weights, shifts)
+            spread = ca.fmax(ca.dot(weights, (shifts - middle) ** 2), 1e-300)
+            slopes.append(ca.mtimes(rises, weights * (shifts - middle)) / spread)
+            heights.append(centre + ca.mtimes(rises, weights) - slopes[-1] * middle)
         return ca.horzcat(*heights), ca.horzcat(*slopes)
 
 
@@ -82,14 +112,26 @@ def influences(model: Model, quantities: Symbolic) -> Ints:
         used, quantities = found, rows(model.rates, np.flatnonzero(found))
 
 
+def at_start(model: Model, expression: Symbolic, levels: Floats) -> Floats:
+    """Its entries at the initial state and nominal parameters, under the conditions of the first decision."""
+    start = Bound(model.function("start", model.initial))(0, 0, 0, model.nominal)
+    return Bound(model.function("at_start", expression))(
+        model.plan_from + INSTANT, start, levels, model.nominal
+    )
+
+
+def _collected(model: Model, rates: Symbolic) -> Symbolic:
+    """The same rates with the linear terms in each state added up, which is often less work."""
+    constant, linear, rest = ca.separate_linear(rates, model.x, column([model.t, model.u, model.p]))
+    return constant + ca.mtimes(ca.jacobian(linear, model.x), model.x) + rest
+
+
 def _step(model: Model) -> float:
-    """The model's own fixed step; else a day, or less if its fastest rate needs that."""
+    """The model's own fixed step; else a day, or less if some state changes in less."""
     if model.scheme:
         return model.step
-    jacobian = Bound(model.function("jacobian", ca.jacobian(model.rates, model.x)))
-    start = Bound(model.function("start", model.initial))(0, 0, 0, model.nominal)
-    fastest = 1.0
-    for levels in model.controls.bounds(np.array([model.plan_from])):
-        matrix = np.nan_to_num(jacobian(model.plan_from, start, levels, model.nominal), posinf=0, neginf=0)
-        fastest = max(fastest, np.abs(np.linalg.eigvals(matrix.reshape(len(start), -1))).max())
-    return 1 / math.ceil(fastest)
+    own_rates = ca.diag(ca.jacobian(model.rates, model.x))
+    rates = np.abs(
+        [at_start(model, own_rates, end) for end in model.controls.bounds(np.array([model.plan_from]))]
+    )
+    return 1 / math.ceil(rates[np.isfinite(rates)].max(initial=1.0))

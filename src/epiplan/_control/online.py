@@ -59,7 +59,7 @@ class _Controller:
         self._read_limits()
         ahead = LookAhead(model, self.gaps, self.days_ahead, spec.forecast == "peak", spec.foresee)
         self.aim = self._aim(ahead)
-        self.days = distinct(every(world.plan_from, world.days, self.every))
+        self.days = distinct(every(model.plan_from, world.days, self.every))
 
     def _read_controls(self) -> None:
         model, controls = self.model, self.model.controls
@@ -82,7 +82,8 @@ class _Controller:
 
     def _read_settings(self) -> None:
         model, spec = self.model, self.spec
-        self.every = min(model.controls.every[name] for name in self.free)
+        self.response = self._setting("response", lambda days: days >= 0, "zero or more days")
+        self.every = 1.0 if self.response else min(model.controls.every[name] for name in self.free)
         if spec.every is not None:
             self.every = model.period(spec.every, "policies", self.name, "every")
         self.days_ahead = max(LOOK_AHEAD, 2 * self.every)
@@ -92,7 +93,6 @@ class _Controller:
             )
         self.margin = self._setting("margin", lambda share: 0 <= share < 1, "at least 0 and under 1")
         self.probe = self._setting("probe", lambda share: 1e-6 <= share <= 0.5, "from 1e-6 to 0.5")
-        self.response = self._setting("response", lambda days: days >= 0, "zero or more days")
         if self.response and (tiered := [name for name in self.free if name in model.controls.tiers]):
             raise InputError(f"{tiered[0]} has tiers, so it cannot move gradually", "Remove 'response'.")
         if model.scheme and 0 < self.response < model.step:
@@ -129,6 +129,8 @@ class _Controller:
             seen.append(limit.sign * (limit.value - limit.bound) / self._now(model.limits[name].scale))
         self.seen = column(seen)
         """The gaps as they are measured."""
+        self.error = self.seen - self._now(self.gaps)
+        """What the model gets wrong about the present, which it is taken to get wrong about the days ahead."""
 
     def _shared(self, axes: Axes) -> Flags:
         """For each entry of a value and each movable level, whether they belong to the same groups."""
@@ -175,12 +177,13 @@ class _Controller:
             step = -span * rows(self._now(ca.gradient(ca.sum1(cost.data), model.u)), movable)
         if self.spec.endemic_cost is not None:
             cost = self._cost("endemic_cost", Needs.STATE, "Put the cost of the controls in 'cost'.")
-            slopes = self._now(endemic_slopes(model, cost.data, movable))
+            with placed(model.scenario, "policies", self.name, "endemic_cost"):
+                slopes = self._now(endemic_slopes(model, cost.data, movable))
             step -= span * ca.densify(ca.sum1(self._heeded(slopes, self._shared(cost.axes))).T)
         return step
 
     def _aim(self, ahead: LookAhead) -> Function:
-        """From (t, x, levels, p, low, high) to the targets, then the slopes of each level's own limits.
+        """From (t, x, levels, p, error, low, high) to the targets, then the slopes of each level's own limits.
 
         `low` and `high` bound this review's targets, and may be narrower than the controls' range.
         """
@@ -189,14 +192,12 @@ class _Controller:
             (int(i), self.probe * (self.high - self.low)[i], self.low[i], self.high[i]) for i in movable
         ]
         heights, slopes = ahead.lines(world.t, world.x, world.u, self.p, probes)
-        # What the model gets wrong about the present, it is taken to get wrong about the days ahead.
-        height = (
-            ca.sum2(_kept(heights, self.own)) / ca.DM(self.own.sum(axis=1)) + self.seen - self._now(self.gaps)
-        )
+        error = ca.SX.sym("error", self.error.numel())
+        height = ca.sum2(_kept(heights, self.own)) / ca.DM(self.own.sum(axis=1)) + error
 
         span = ca.fmax(rows(self.high - self.low, movable), 1e-100)
         step = self._downhill(span)
-        check = ca.sum1(ca.vec(heights)) + ca.sum1(step)
+        check = ca.sum1(column([ca.vec(heights), error, step]))  # min and max would hide not-a-number
         if not self.response:
             step /= ca.fmax(ca.mmax(ca.fabs(step)) / PACE, 1)
         low, high = (ca.SX.sym(name, world.u.numel()) for name in ("low", "high"))
@@ -210,7 +211,7 @@ class _Controller:
         targets = ca.SX(world.u)
         targets[movable.tolist()] += span * move
         targets = ca.if_else(ca.fabs(check) < np.inf, ca.fmin(ca.fmax(targets, low), high), np.nan)
-        inputs = [world.t, world.x, world.u, world.p, low, high]
+        inputs = [world.t, world.x, world.u, world.p, error, low, high]
         return routine("aim", inputs, column([targets, *_kept(slopes, self.own).nonzeros()]))
 
     def _urgent(self, aim: Symbolic, low: Symbolic, high: Symbolic) -> Symbolic:
@@ -227,7 +228,7 @@ class _Controller:
         kept = ca.SX.sym("aim", self.aim.nnz_out(0))
         inputs = [world.t, world.x, column([world.u, kept]), world.p]
         levels = ca.fmin(ca.fmax(world.u, self.low), self.high)
-        aim = self.aim(world.t, world.x, levels, world.p, self.low, self.high)
+        aim = self.aim(world.t, world.x, levels, world.p, self.error, self.low, self.high)
         levels = ca.if_else(ca.fabs(aim[0]) < np.inf, levels, np.nan)
         low, high = ca.substitute([self.low, self.high], [world.t], [world.t - INSTANT])
         drift = (self._urgent(kept, low, high) - world.u) / self.response
@@ -248,7 +249,7 @@ class _Controller:
                     bound[part] = ca.if_else(ca.fmod(count, reviews), levels[part], bound[part])
         aim = ca.if_else(count, ca.fmin(ca.fmax(kept, self.low), self.high), levels)
         for _ in range(min(math.ceil(self.every - 1e-9), MOST_STEPS)):
-            aim = self.aim(world.t, world.x, aim[: controls.size], world.p, low, high)
+            aim = self.aim(world.t, world.x, aim[: controls.size], world.p, self.error, low, high)
         targets = self._urgent(aim, low, high)
         levels = ca.SX(targets)
         for name in self.free:

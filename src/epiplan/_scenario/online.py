@@ -11,7 +11,7 @@ class Online(Table):
 
     kind: Literal["online"]
     every: Expression | None = None
-    """Days between reviews. By default, as often as a control may change."""
+    """Days between reviews. By default, as often as a control may change, or 1 with a `response`."""
     look_ahead: Expression | None = None
     """The days that each forecast covers. By default three weeks, or two reviews if that is longer."""
     forecast: Literal["peak", "end"] = "peak"
