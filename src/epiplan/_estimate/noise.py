@@ -54,7 +54,7 @@ class Noise:
 
     def slopes(self, means: Floats, values: Floats) -> Floats:
         """The derivatives of the residuals by the means."""
-        slopes = 1 / self._scatter(means)
+        slopes = 1 / self.scatter(means)
         if self.kind in ("poisson", "negative_binomial"):
             residuals = self.residuals(means, values)
             np.divide((means - values) * slopes**2, residuals, out=slopes, where=np.abs(residuals) > 1e-4)
@@ -89,7 +89,7 @@ class Noise:
 
         def misfit(log_spread: float) -> float:  # with the adjustment of Cox and Reid (1987)
             noise = replace(self, spread=np.exp(log_spread))
-            return float(-noise.log_likelihood(means, values) - leverage @ np.log(noise._scatter(means)))
+            return float(-noise.log_likelihood(means, values) - leverage @ np.log(noise.scatter(means)))
 
         best = minimize_scalar(misfit, bounds=np.log([low, high]), options={"xatol": 1e-3})
         return replace(self, spread=float(np.exp(best.x)))
@@ -112,7 +112,7 @@ class Noise:
             means = rng.gamma(self.spread, means / self.spread)
         return np.asarray(rng.poisson(np.minimum(means, 1e18)), dtype=float)
 
-    def _scatter(self, means: Floats) -> Floats:
+    def scatter(self, means: Floats) -> Floats:
         """The standard deviation of a report, to first order."""
         if self.kind == "normal":
             return np.full(np.shape(means), float(self.spread))

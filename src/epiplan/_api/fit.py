@@ -1,0 +1,134 @@
+"""Fitting a scenario to its data."""
+
+from functools import cached_property
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from epiplan._api.load import load
+from epiplan._api.result import Files, Result
+from epiplan._errors import InputError
+from epiplan._estimate.calibrate import calibrate, marked
+from epiplan._estimate.fitted import Fit
+from epiplan._estimate.predict import past_run
+from epiplan._estimate.reproduction import basic_number, contact_warnings, effective_numbers
+from epiplan._model.system import model_of
+from epiplan._report.fit import fit_page
+from epiplan._report.page import Page
+from epiplan._scenario.load import ScenarioLike
+from epiplan._scenario.scenario import Scenario
+from epiplan._types import Floats
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MAX_STARTS = 10_000
+
+
+def fit(
+    scenario: ScenarioLike,
+    *,
+    starts: int | None = None,
+    posterior: bool = False,
+    holdout: float | None = None,
+    seed: int = 0,
+) -> "Calibration":
+    """Estimate the parameters marked `fit` from the scenario's data, each with a 90% interval.
+
+    The search begins at the scenario's own values and at `starts - 1` other points. The intervals come from
+    a quick approximation, or with `posterior` from sampling. As a test, the last `holdout` days (14 by
+    default; 0 for none) are forecast by a second fit that does not see them.
+
+    Give the result, or the folder in which it was saved, to `plan`, `simulate` or `stress` as `fit`.
+    """
+    loaded = load(scenario)
+    if starts is not None and not (isinstance(starts, Integral) and 1 <= starts <= MAX_STARTS):
+        raise InputError(
+            f"cannot start {starts} times", f"Give a whole number from 1 to {MAX_STARTS:,}.", "--starts"
+        )
+    if holdout is not None and not (isinstance(holdout, Real) and 0 <= holdout < np.inf):
+        raise InputError(f"cannot hold out {holdout} days", "Give zero or more days.", "--holdout")
+    if not loaded._spec.data:
+        remedy = "Add a [data.NAME] table with file, column and matches; the lombardy example shows how."
+        raise InputError("there are no data to fit", remedy, loaded._place())
+    if not marked(loaded):
+        remedy = "Give one fit = true and a range. A parameter that is set with --set is not fitted."
+        raise InputError("no parameter is marked to be fitted", remedy, loaded._place("parameters"))
+    return Calibration(calibrate(loaded, starts=starts, seed=seed, posterior=posterior, holdout=holdout))
+
+
+class Calibration(Result):
+    """A model fitted to its data. `scenario` has the fitted values, and nothing left to fit."""
+
+    scenario: Scenario
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit, self.scenario = fit, fit.scenario
+        self._values = np.array(fit.record.values)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The value of each fitted parameter. One with groups is a dict keyed by label."""
+        return {name: found["value"] for name, found in self._fit.summary()["parameters"].items()}
+
+    @property
+    def estimates(self) -> "pd.DataFrame":
+        """A row for each fitted value, with its `sd` and its 90% interval from `q05` to `q95`."""
+        import pandas as pd
+
+        return pd.DataFrame(self._fit.estimates, pd.Index(self._fit.record.entries, name="parameter"))
+
+    @property
+    def draws(self) -> "pd.DataFrame":
+        """Sets of values that the data allow, one in each row."""
+        import pandas as pd
+
+        return pd.DataFrame(self._fit.record.draws, columns=self._fit.record.entries)
+
+    @property
+    def series(self) -> "pd.DataFrame":
+        """Each report beside the model, as in series.csv. `day` is the last of its period."""
+        import pandas as pd
+
+        tables = []
+        for name, series in self._fit.record.series.items():
+            table = pd.DataFrame({"series": name, "day": np.array(series.last, dtype=np.int64)})
+            if start := self._fit.record.start:
+                table["date"] = np.datetime64(start) + table["day"].to_numpy()
+            table = table.assign(
+                observed=series.observed, fitted=series.fitted, used=table.index < series.used
+            )
+            within = {"residual": series.residuals, "q05": series.low, "q95": series.high}
+            tables.append(table.join(pd.DataFrame(within, dtype=float)))
+        return pd.concat(tables, ignore_index=True)
+
+    @cached_property
+    def _reproduction(self) -> tuple[float | None, Floats, Floats | None]:
+        last = max(series.last[series.used - 1] for series in self._fit.record.series.values() if series.used)
+        days, model = np.arange(last + 1), self._fit.model
+        return (
+            basic_number(model, self._values),
+            days,
+            effective_numbers(past_run(model, self._values, last), days),
+        )
+
+    def _figures(self) -> dict[str, Any]:
+        model, (basic, _, numbers) = model_of(self.scenario), self._reproduction
+        parameters = {
+            name: model.groups.nest(model.names[name].axes, entries)
+            for name, entries in model.parameters.items()
+        }
+        figures = {"status": "fitted", "parameters": parameters, "fit": self._fit.summary()}
+        return figures | ({} if numbers is None else {"reproduction": {"basic": basic, "final": numbers[-1]}})
+
+    def _warnings(self) -> list[str]:
+        model = model_of(self.scenario)
+        return [*self._fit.warnings, *model.warnings, *contact_warnings(model)]
+
+    def _files(self) -> Files:
+        tables = {"estimates.csv": self.estimates.reset_index(), "series.csv": self.series}
+        return {**self._fit.files(), **tables, "scenario.toml": self._fit.model.scenario.to_toml()}
+
+    def _page(self) -> Page:
+        return fit_page(self._fit, *self._reproduction)

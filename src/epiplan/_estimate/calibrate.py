@@ -1,0 +1,175 @@
+"""From a scenario and its data files to a finished fit."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from epiplan._errors import InputError
+from epiplan._estimate.doubts import about_estimates, about_sampling, about_series
+from epiplan._estimate.fitted import Fit
+from epiplan._estimate.holdout import hold_out
+from epiplan._estimate.intervals import Approximation
+from epiplan._estimate.observed import Observed, expected, last_fitted_day, read_observed
+from epiplan._estimate.posterior import Posterior, netcdf, sample_posterior
+from epiplan._estimate.predict import Judged
+from epiplan._estimate.record import Comparison, Record, Sampling, read_record
+from epiplan._estimate.reuse import reused
+from epiplan._estimate.search import STARTS, estimate
+from epiplan._estimate.unknowns import Unknowns
+from epiplan._model.system import Model, model_of
+from epiplan._progress import tell
+from epiplan._scenario.scenario import Scenario
+from epiplan._types import Floats
+
+DRAWS = 2000
+
+
+def marked(scenario: Scenario) -> tuple[str, ...]:
+    return tuple(name for name, parameter in scenario._spec.parameters.items() if parameter.fit)
+
+
+def fit_for(scenario: Scenario, saved: Any = None, seed: int = 0) -> Fit | None:
+    """The fit that a job starts from: a saved one (a path or a result), or a new one if there are data."""
+    if saved is None:
+        return calibrate(scenario, seed=seed) if scenario._spec.data else None
+    if isinstance(saved, str | os.PathLike):
+        return reused(scenario, read_record(Path(saved)), os.fspath(saved))
+    if not isinstance(fit := getattr(saved, "_fit", saved), Fit):
+        raise InputError(
+            "this is not a fit", "Give the result of epiplan.fit, or the folder that holds it.", "fit"
+        )
+    return reused(scenario, fit.record, "fit")
+
+
+def calibrate(
+    scenario: Scenario,
+    *,
+    starts: int | None = None,
+    seed: int = 0,
+    posterior: bool = False,
+    holdout: float | None = 0,
+) -> Fit:
+    """Fit the parameters marked `fit`. If there are none, only set the data beside the model."""
+    model, starts = model_of(scenario, marked(scenario)), STARTS if starts is None else starts
+    tell("Reading the data")
+    read = {name: read_observed(model, name) for name in model.spec.data}
+    reports = [series for series, _ in read.values()]
+    warnings = [f"{name}: {note}" for name, (_, notes) in read.items() for note in notes]
+    used = [
+        part for series in reports if len((part := series.take(series.last <= last_fitted_day(model))).values)
+    ]
+    if not model.p.numel():
+        series = _compared(model, model.nominal, reports, {})
+        return Fit(model, Record(start=model.calendar.start, series=series, warnings=warnings))
+    _require_something_to_fit(model, used, warnings)
+
+    tell("Fitting the model to the data")
+    found, rng = estimate(model, used, starts=starts, seed=seed), np.random.default_rng(seed)
+    quick = Approximation(found)
+    sampled = sample_posterior(quick, rng) if posterior else None
+    if sampled:
+        draws = rng.permutation(sampled.parameters.reshape(-1, model.p.numel()))[:DRAWS]
+    else:
+        draws = found.problem.unknowns.parameters(rng.permutation(quick.draws(DRAWS, rng)))
+    details = _details(quick, draws, rng)
+    for name, held in hold_out(model, used, holdout, starts, seed).items():
+        details[name]["held_out"] = held
+    series = _compared(model, found.values, reports, details)
+    sampling = _sampling(found.problem.unknowns, sampled) if sampled else None
+    record = Record(
+        start=model.calendar.start,
+        names=tuple(model.free.axes),
+        entries=model.free.names,
+        values=found.values.tolist(),
+        on_bound=quick.on_bound,
+        undetermined=quick.undetermined,
+        sampling=sampling,
+        warnings=[
+            *about_sampling(sampling),
+            *about_estimates(quick),
+            *about_series(quick, series),
+            *warnings,
+        ],
+        series=series,
+        draws=draws.tolist(),
+    )
+    return Fit(model, record, {"posterior.nc": netcdf(model, sampled)} if sampled else {})
+
+
+def _require_something_to_fit(model: Model, used: Sequence[Observed], notes: list[str]) -> None:
+    if not used:
+        remedy = " ".join([*notes[-1:], "Check 'start' and 'plan_from' in [time]."])
+        raise InputError("there are no reports to fit", remedy, model.scenario._place("data"))
+    if not Unknowns(model).size:
+        cause, remedy = (
+            "the range of every fitted parameter is a single value",
+            "Widen it, or remove fit = true.",
+        )
+        raise InputError(cause, remedy, model.scenario._place("parameters", next(iter(model.free.axes))))
+
+
+def _details(quick: Approximation, draws: Floats, rng: np.random.Generator) -> dict[str, dict[str, Any]]:
+    """For each series that was fitted, its noise, its residuals, and the band in which reports should lie."""
+    problem, details = quick.problem, {}
+    curves = problem.predictor.many(draws[: 500 if problem.predictor.quick else 25])
+    curves = np.vstack([quick.estimate.means, curves[np.isfinite(curves).all(axis=1)]])
+    curves = np.resize(curves, (1000, curves.shape[1]))
+    for series, noise, check, part in zip(
+        problem.observed, quick.noises, quick.checks, problem.parts, strict=True
+    ):
+        low, high = np.quantile(noise.sample(curves[:, part], rng), [0.05, 0.95], axis=0)
+        details[series.name] = {
+            "spread": noise.spread,
+            "residuals": (-noise.residuals(quick.estimate.means[part], series.values)).tolist(),
+            "correlation": check.correlation,
+            "low": low.tolist(),
+            "high": high.tolist(),
+        }
+    return details
+
+
+def _compared(
+    model: Model, values: Floats, reports: Sequence[Observed], details: dict[str, dict[str, Any]]
+) -> dict[str, Comparison]:
+    """Later reports are shown for as long again as the fit, so that they do not crowd it out."""
+    until = last_fitted_day(model)
+    shown = [
+        part
+        for series in reports
+        if len((part := series.take(series.last <= max(2 * until, until + 56))).values)
+    ]
+    run = Judged(model, shown).run(values) if shown else None
+    compared = {}
+    for series in shown:
+        assert run
+        if not np.isfinite(fitted := expected(run, series)).all():
+            day = model.calendar.name(series.last[np.isfinite(fitted).argmin()])
+            place = model.scenario._place("data", series.name, "matches")
+            raise InputError(f"this is not a finite number on {day}", "Look for a division by zero.", place)
+        compared[series.name] = Comparison(
+            label=model.spec.data[series.name].label,
+            total=series.total,
+            noise=series.noise.kind,
+            used=int((series.last <= until).sum()),
+            first=series.first.tolist(),
+            last=series.last.tolist(),
+            observed=series.values.tolist(),
+            fitted=fitted.tolist(),
+            **{"spread": None} | details.get(series.name, {}),
+        )
+    return compared
+
+
+def _sampling(unknowns: Unknowns, sampled: Posterior) -> Sampling:
+    names = [*unknowns.names, *(f"noise of {name}" for name in sampled.spreads)]
+    return Sampling(
+        converged=sampled.converged,
+        walkers=len(sampled.parameters),
+        steps=sampled.steps,
+        acceptance=sampled.acceptance,
+        r_hat=dict(zip(names, sampled.r_hat.tolist(), strict=True)),
+        ess=dict(zip(names, sampled.ess.tolist(), strict=True)),
+    )

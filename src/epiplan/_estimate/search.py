@@ -1,0 +1,132 @@
+"""The best fit: least squares from several starts, checked against the judge."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NoReturn
+
+import numpy as np
+
+from epiplan._errors import InputError
+from epiplan._estimate.noise import size_of
+from epiplan._estimate.observed import Observed
+from epiplan._estimate.predict import Judged, Stepped
+from epiplan._estimate.problem import Problem, Solution
+from epiplan._estimate.unknowns import Unknowns
+from epiplan._model.system import Model
+from epiplan._progress import tell
+from epiplan._simulate.policy import Schedule
+from epiplan._simulate.run import Run
+from epiplan._types import Floats
+
+STARTS = 8
+_SCREENED = 16  # points looked at for each start that is taken
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    values: Floats
+    """For the model's p."""
+    run: Run
+    """Judged, up to the last report."""
+    means: Floats
+    problem: Problem
+    best: Solution
+    rivals: Sequence[Solution]
+    """Where other starts ended."""
+
+
+def estimate(
+    model: Model,
+    observed: Sequence[Observed],
+    schedule: Schedule | None = None,
+    start: Floats | None = None,
+    starts: int = 1,
+    seed: int = 0,
+) -> Estimate:
+    """The likeliest values of the model's free parameters. Controls follow their past, then `schedule`."""
+    unknowns, judged = Unknowns(model), Judged(model, [s for s in observed if len(s.values)], schedule)
+    point = unknowns.point(model.nominal if start is None else start)
+    ladder = [Problem(unknowns, predictor) for predictor in judged.ladder()]
+    problem = _fair(ladder, point)
+    best, *rivals = _explore(problem, point, starts, seed) or _refuse(judged, unknowns.parameters(point))
+    while True:
+        values = unknowns.parameters(best.point)
+        run = judged.run(values)
+        truth = judged.on(run)
+        finer = next(rung for rung in ladder[ladder.index(problem) :] if _agrees(rung, best, truth))
+        if finer is problem:
+            return Estimate(values, run, truth, problem, best, rivals)
+        problem, best = finer, finer.solve(best.point, best.noises)
+
+
+def _fair(ladder: Sequence[Problem], point: Floats) -> Problem:
+    """The quickest steps that are near enough at the start. Finer ones show their error."""
+    for coarse, fine in pairwise(ladder):
+        rough, truth = coarse.means(point), fine.means(point)
+        with np.errstate(invalid="ignore"):
+            if all(np.abs(rough - truth)[part].max() < 0.02 * size_of(truth[part]) for part in coarse.parts):
+                return coarse
+    return ladder[-1] if ladder[-1].runs_at(point) else ladder[0]
+
+
+def _agrees(problem: Problem, best: Solution, truth: Floats) -> bool:
+    """Whether the steps' error is too small to move any estimate by a twentieth of its own sd."""
+    predictor = problem.predictor
+    if not isinstance(predictor, Stepped):
+        return True
+    means = problem.means(best.point)
+    shifts = problem.errors(means, best.noises) - problem.errors(truth, best.noises)
+    with np.errstate(invalid="ignore"):
+        exact = all(
+            np.abs(means - truth)[part].max() <= 1e-6 * size_of(truth[part]) for part in problem.parts
+        )
+        return predictor.steps.smooth and bool(exact or shifts @ shifts < 0.05**2)
+
+
+def _refuse(judged: Judged, parameters: Floats) -> NoReturn:
+    judged.run(parameters)  # names the flow and the day, if a rate is to blame
+    raise InputError(
+        "the model has no finite value to compare with the data",
+        "Look for a division by zero in 'matches'.",
+        judged.model.scenario._place("data"),
+    )
+
+
+@dataclass(frozen=True)
+class _Ratio:
+    """Errors as ratios. Far from the answer, growth that is wrong by a factor of a million hides all else."""
+
+    unit: float
+
+    def residuals(self, means: Floats, values: Floats) -> Floats:
+        return np.asarray(10 * (np.arcsinh(means / self.unit) - np.arcsinh(values / self.unit)))
+
+    def slopes(self, means: Floats, values: Floats) -> Floats:
+        return np.asarray(10 / np.hypot(means, self.unit))
+
+
+def _explore(problem: Problem, point: Floats, starts: int, seed: int) -> list[Solution]:
+    """The optimum nearest the start, and those from the best of many scattered points; best first."""
+    found = [problem.solve(point)] if problem.runs_at(point) else []
+    if starts > 1:
+        ratios = [_Ratio(0.01 * size_of(series.values)) for series in problem.observed]
+        rng, count = np.random.default_rng(seed), (_SCREENED if problem.predictor.quick else 2) * starts
+        cube = (rng.random((count, len(point))).argsort(axis=0) + rng.random((count, len(point)))) / count
+        misfits = np.array([(problem.residuals(row, ratios) ** 2).sum() for row in cube])
+        promising = cube[np.argsort(misfits)[: min(starts - 1, np.isfinite(misfits).sum())]]
+        reached: list[Floats] = []
+        for number, row in enumerate([point, *promising]):
+            tell(f"Fitting the model to the data, start {number + 1} of {starts}")
+            if not np.isfinite(problem.residuals(row, ratios)).all():
+                continue
+            row = problem.descend(row, ratios, 1e-4, 40)[0]
+            errors = problem.residuals(row, ratios)
+            if problem.runs_at(row) and not any(_same(errors, other) for other in reached):
+                found.append(problem.solve(row))
+            reached.append(errors)
+    return sorted(found, key=lambda solution: solution.misfit)
+
+
+def _same(errors: Floats, other: Floats) -> bool:
+    return bool(((errors - other) ** 2).sum() < 0.01 * min(errors @ errors, other @ other) + 1e-3)

@@ -1,0 +1,159 @@
+"""One fixed step of a model, as the fit differentiates it.
+
+The state carries its own clock. A step ends on the day that it is given, or earlier at a switch whose day
+depends on the parameters. Differentiating through the clock gives the jump that such a switch adds to the
+sensitivities.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache
+
+import casadi as ca
+import numpy as np
+
+from epiplan._estimate.observed import quantity
+from epiplan._model.calls import Bound, function, over
+from epiplan._model.switches import INSTANT
+from epiplan._model.system import Model
+from epiplan._model.values import column
+from epiplan._scenario.expression import Node
+from epiplan._scenario.observations import summed
+from epiplan._simulate.schemes import Rates, advance, inside
+from epiplan._types import Floats, Function, Symbolic
+
+
+class Steps:
+    """Functions of z = (x, a running total for each series that needs one, the clock), a row, and p.
+
+    A row is the day on which the step ends; if `scheduled`, then whether decisions have begun, and the levels.
+    """
+
+    def __init__(self, model: Model, matches: Sequence[Node], scheduled: bool) -> None:
+        self.model = model
+        self.row = ca.SX.sym("row", 2 + model.u.numel() if scheduled else 1)
+        rates = [quantity(model, node) for node in matches if summed(node)]
+        totals = ca.SX.sym("totals", len(rates))
+        running = iter(ca.vertsplit(totals))
+        seen = column([next(running) if summed(node) else quantity(model, node) for node in matches])
+        change = column([model.rates, *rates])
+        if model.u.numel():
+            levels = model.controls.past
+            levels = ca.if_else(self.row[1], self.row[2:], levels) if scheduled else levels
+            change, seen = ca.substitute([change, seen], [model.u], [levels])
+        inputs = [model.t, column([model.x, totals]), self.row, model.p]
+        self._change, self._seen = function("change", inputs, change), function("seen", inputs, seen)
+        initial = column([model.initial, ca.SX.zeros(len(rates) + 1)])
+        self.start = ca.Function("start", [model.p], [initial], ["p"], ["z"])
+        moving, self.smooth = _moving_switches(model, self._change)
+        """`smooth` is False if the rates jump in a way that these steps cannot follow."""
+        self._moving = function("moving", [model.p], moving)
+        self.movers: int = moving.numel()
+        self.step = lru_cache(maxsize=None)(self._step)
+        self.whole = lru_cache(maxsize=8)(self._whole)
+        self.sensitivities = lru_cache(maxsize=8)(self._sensitivities)
+
+    def moving(self, parameters: Floats) -> Floats:
+        """The days of the moving switches, for each row of parameters."""
+        return over(self._moving, parameters)
+
+    @cached_property
+    def fixed_switches(self) -> Floats:
+        days, moving = self.model.switch_days(), self.moving(self.model.nominal[None])
+        return days[~(np.abs(days[:, None] - moving) < 1e-6).any(axis=1)]
+
+    def _step(self, scheme: str) -> Function:
+        """From (z, row, p) to the next z, and the record of each series before the step."""
+        kind = ca.MX if scheme == "implicit" else ca.SX
+        z, row, p = (
+            kind.sym("z", self.start.nnz_out(0)),
+            kind.sym("row", self.row.numel()),
+            kind.sym("p", self.model.p.numel()),
+        )
+        y, clock, end = z[:-1], z[-1], row[0]
+        for day in ca.vertsplit(self._moving(p)):
+            end = ca.if_else(ca.logic_and(day > clock, day < end), day, end)
+
+        def rates(t: Symbolic, y: Symbolic) -> Symbolic:
+            return self._change(t, y, row, p)
+
+        if scheme == "implicit":
+            inputs = self._change.sx_in()
+            slopes = ca.Function("slopes", inputs, [ca.jacobian(self._change(*inputs), inputs[1])])
+            after = _implicit(rates, slopes(clock + INSTANT, y, row, p), clock, y, end - clock)
+        else:
+            after = advance(rates, clock, y, end - clock, scheme)
+        outputs = [ca.densify(ca.vertcat(after, end)), ca.densify(self._seen(clock + INSTANT, y, row, p))]
+        return ca.Function("step", [z, row, p], outputs, ["z", "row", "p"], ["next", "record"])
+
+    def _whole(self, scheme: str, count: int) -> Function:
+        """From (p, rows) to the records of `count` steps."""
+        p, rows = ca.MX.sym("p", self.model.p.numel()), ca.MX.sym("rows", self.row.numel(), count)
+        _, records = self.step(scheme).mapaccum(count)(self.start(p), rows, p)
+        return ca.Function("whole", [p, rows], [ca.vec(records)])
+
+    def _sensitivities(self, scheme: str, count: int) -> Function:
+        """From (p, rows) to the derivatives of the records by each parameter in turn."""
+        p, rows = ca.MX.sym("p", self.model.p.numel()), ca.MX.sym("rows", self.row.numel(), count)
+        records = self.whole(scheme, count)(p, rows)
+        return ca.Function("slopes", [p, rows], [ca.densify(ca.jtimes(records, p, ca.DM(np.eye(p.numel()))))])
+
+    @lru_cache(maxsize=4)  # noqa: B019 (steps_of keeps the object alive anyway)
+    def compiled(self, scheme: str) -> Callable[[Floats, Floats], Floats]:
+        """From rows of parameters, and the rows of the steps, to the records of each run."""
+        from epiplan._simulate.machine import Machine, Runs
+
+        step = self.step(scheme)
+        inputs = step.sx_in()
+        options = {"allow_duplicate_io_names": True}
+        machine = Machine(
+            [ca.Function("step", inputs, step(*inputs), step.name_in(), ["z", "record"], options)]
+        )
+
+        def follow(parameters: Floats, rows: Floats) -> Floats:
+            runs = Runs(machine, len(parameters))
+            runs["p"], runs["z"] = parameters, over(self.start, parameters)
+            return runs.follow(np.column_stack([np.zeros(len(rows)), rows]))
+
+        return follow
+
+
+@lru_cache(maxsize=8)
+def steps_of(model: Model, matches: tuple[Node, ...], scheduled: bool) -> Steps:
+    return Steps(model, matches, scheduled)
+
+
+def _implicit(rates: Rates, jacobian: Symbolic, t: Symbolic, y: Symbolic, h: Symbolic) -> Symbolic:
+    """A step of order 4 for stiff models: linearly implicit Euler steps, extrapolated (Deuflhard 1985)."""
+    change = 0 * y
+    for count, weight in ((1, -1 / 6), (2, 4), (3, -27 / 2), (4, 32 / 3)):
+        matrix, moved = ca.DM.eye(y.numel()) - h / count * jacobian, 0 * y
+        for k in range(count):
+            slope = rates(inside(t, h, (k + 1) / count), y + moved)
+            moved = moved + ca.solve(matrix, h / count * slope, "qr", {"eps": 0})
+        change = change + weight * moved
+    return y + change
+
+
+def _moving_switches(model: Model, change: Function) -> tuple[Symbolic, bool]:
+    """The days on which the rates jump, where those move with p; and whether no other jump moves."""
+    days, smooth = [], True
+    inputs = change.sx_in()
+    t, y, _, p = inputs
+    for node in ca.vertsplit(change.instructions_sx()):
+        if node.op() not in (ca.OP_LT, ca.OP_LE, ca.OP_FLOOR):
+            continue
+        gap = node.dep(0) if node.op() == ca.OP_FLOOR else node.dep(0) - node.dep(1)
+        if ca.depends_on(gap, y):
+            smooth = False
+        elif p.numel() and ca.depends_on(gap, p):
+            at_zero, at_one = (ca.substitute(gap, t, ca.SX(day)) for day in (0, 1))
+            # In a straight line, the gap is where its first two days say that it will be.
+            bent = Bound(function("bent", [t, p], gap - at_zero - t * (at_one - at_zero), at_one - at_zero))
+            trials = np.array(
+                [bent.all(day, model.nominal) for day in model.days * np.array([0.137, 0.541, 0.983])]
+            )
+            if node.op() != ca.OP_FLOOR and (np.abs(trials[:, 0]) < 1e-6 * np.abs(trials[:, 1])).all():
+                days.append(ca.substitute(at_zero / (at_zero - at_one), p, model.p))
+            else:
+                smooth = False
+    return column(days), smooth

@@ -1,0 +1,208 @@
+"""The fit against the data: a page of its own, and a section of other reports."""
+
+from collections.abc import Sequence
+from datetime import date
+
+import numpy as np
+
+from epiplan._estimate.fitted import Fit, figures
+from epiplan._estimate.record import Comparison, Sampling
+from epiplan._report import words
+from epiplan._report.page import Block, Cell, Details, Page, Section, Table
+from epiplan._report.plots import BLUE, COLORS, GREY, INK, Chart, Plot, when
+from epiplan._types import Floats
+
+_NOISES = {
+    "normal": "Normal",
+    "lognormal": "Log-normal",
+    "poisson": "Poisson",
+    "negative_binomial": "Negative binomial",
+}
+_MOST_ROWS = 40
+
+
+def fit_section(fit: Fit) -> Section:
+    if not fit.record.series:
+        return Section("The data", [])
+    if not fit.names:
+        return Section("The model beside the data", [_curves(fit), _errors(fit)])
+    more = Details("The estimates and residuals", [_estimates(fit), _residuals(fit)])
+    return Section("The fit to the data", [_curves(fit), _errors(fit), more])
+
+
+def fit_page(fit: Fit, basic: float | None, days: Floats, numbers: Floats | None) -> Page:
+    """`numbers` are the effective reproduction numbers on `days`."""
+    start, sampling = fit.record.start, fit.record.sampling
+    sections = [
+        Section("The model against the data", [_curves(fit), _errors(fit)]),
+        Section("Residuals", [_residuals(fit)]),
+        Section("Forecasting the last reports", _held_out(fit)),
+        Section("Transmission", [] if numbers is None else [_reproduction(basic, days, numbers, start)]),
+        Section("The posterior", _sampling(sampling) if sampling else []),
+    ]
+    return Page("Fit", fit.model.scenario.title, _lead(fit), [_estimates(fit)], sections)
+
+
+def _lead(fit: Fit) -> str:
+    used = _used(fit)
+    last = words.day(max(series.last[series.used - 1] for series in used.values()), fit.record.start)
+    errors = [
+        f"{words.percent(error)} for {words.spoken(name)}"
+        for name, series in used.items()
+        if (error := figures(series)["median_error"]) is not None
+    ]
+    reports = words.counted(sum(series.used for series in used.values()), "report")
+    return (
+        f"{words.counted(len(fit.record.entries), 'value')} fitted to {reports}, up to {last}."
+        + f" The median error is {words.listed(errors)}." * bool(errors)
+    )
+
+
+def _used(fit: Fit) -> dict[str, Comparison]:
+    return {name: series for name, series in fit.record.series.items() if series.used}
+
+
+def _title(name: str, series: Comparison) -> str:
+    return series.label or words.heading(name)
+
+
+def _estimates(fit: Fit) -> Table:
+    model, record, rows = fit.model, fit.record, []
+    open_ = {name: len(group) for group in record.undetermined for name in group}
+    for name, part in model.free.slices.items():
+        spec = model.spec.parameters[name]
+        for k, low, high in zip(range(part.start, part.stop), *model.ranges[name], strict=True):
+            entry, (value, _, q05, q95) = record.entries[k], (column[k] for column in fit.estimates.values())
+            doubts = ["on a bound"] * (entry in record.on_bound)
+            doubts += ["tied to another" if open_[entry] > 1 else "barely known"] if entry in open_ else []
+            rows.append(
+                [
+                    Cell(entry, note=", ".join(filter(None, (spec.label, spec.unit)))),
+                    Cell(words.number(value), "warn" if doubts else "strong", ", ".join(doubts)),
+                    words.interval(q05, q95),
+                    Cell(words.interval(low, high), "faint"),
+                ]
+            )
+    method = "the posterior" if record.sampling else "an approximation about the best fit"
+    caption = f"The intervals come from {method}. They take the model and its other values as given."
+    if len(rows) > _MOST_ROWS:
+        caption += f" The first {_MOST_ROWS} of {len(rows)} are shown; summary.json has them all."
+    return Table(["Parameter", "Estimate", "90% interval", "Range allowed"], rows[:_MOST_ROWS], caption)
+
+
+def _curves(fit: Fit) -> Chart:
+    start, plots = fit.record.start, []
+    for name, series in fit.record.series.items():
+        days, used = when(series.last, start), series.used
+        plot = Plot.over_time(_title(name, series), start)
+        if series.low:
+            floor = min(0, *series.observed)
+            plot.band(
+                days[:used], np.maximum(series.low, floor), series.high, "Where 90% of reports should lie"
+            )
+        plot.points(days[:used], series.observed[:used], "Reported", color=INK, size=4)
+        plot.line(days[:used], series.fitted[:used], "Model", color=BLUE)
+        if used < len(days):
+            since = max(used - 1, 0)
+            plot.points(days[used:], series.observed[used:], "Reported later, not fitted", color=GREY, size=4)
+            plot.line(
+                days[since:], series.fitted[since:], "Model, had past measures stayed", color=BLUE, dash="dot"
+            )
+            plot.mark(when(fit.model.plan_from, start))
+        plots.append(plot)
+    return Chart(plots)
+
+
+def _errors(fit: Fit) -> Table:
+    rows = []
+    for name, series in _used(fit).items():
+        found = figures(series)
+        last = found["last"]
+        spread = "dispersion" if series.noise == "negative_binomial" else "sd"
+        rows.append(
+            [
+                _title(name, series),
+                Cell(
+                    _NOISES[series.noise],
+                    note=f"{spread} {words.number(series.spread)}" if series.spread else "",
+                ),
+                words.number(series.used),
+                words.percent(found["median_error"]),
+                Cell(words.number(last["observed"]), note=words.day(last["day"], fit.record.start)),
+                words.number(last["fitted"]),
+            ]
+        )
+    return Table(["Series", "Noise", "Reports", "Median error", "Last report", "Model then"], rows, labels=2)
+
+
+def _residuals(fit: Fit) -> Chart:
+    start, plots = fit.record.start, []
+    for name, series in _used(fit).items():
+        days = when(series.last[: series.used], start)
+        edge = np.full(len(days), 1.645)
+        plot = Plot.over_time(_title(name, series), start, y="Standard deviations")
+        plots.append(
+            plot.band(days, -edge, edge, color=GREY).points(days, series.residuals, color=INK, size=4)
+        )
+    caption = (
+        "Reports less the model. Nine in ten should lie in the band, in no order. "
+        "Long streaks on one side show something that the model lacks."
+    )
+    return Chart(plots, caption)
+
+
+def _held_out(fit: Fit) -> Sequence[Block]:
+    start, rows, plots = fit.record.start, [], []
+    for name, series in _used(fit).items():
+        if not (held := series.held_out):
+            continue
+        count = len(held.forecast)
+        shown = slice(max(series.used - 3 * count, 0), series.used)
+        days = when(series.last[shown], start)
+        plot = Plot.over_time(_title(name, series), start).shade(days[-count], days[-1])
+        plot.points(days, series.observed[shown], "Reported", color=INK, size=4)
+        draw = plot.line if count > 1 else plot.points
+        draw(days[-count:], held.forecast, "Model's forecast", color=BLUE)
+        plots.append(draw(days[-count:], held.no_change, "No change", color=COLORS[1]))
+        error = Cell(words.number(held.error), "good" if held.error <= held.no_change_error else "bad")
+        rows.append(
+            [
+                _title(name, series),
+                words.day(held.first_day, start),
+                str(count),
+                error,
+                words.number(held.no_change_error),
+            ]
+        )
+    text = (
+        "The model was fitted again without the last reports, and made to forecast them. "
+        "It should do better than assuming that nothing changes."
+    )
+    header = ["Series", "Held out from", "Reports", "Model's error", "No-change error"]
+    return (
+        [text, Chart(plots), Table(header, rows, "Mean absolute errors, in each series' own unit.", 2)]
+        if rows
+        else []
+    )
+
+
+def _reproduction(basic: float | None, days: Floats, numbers: Floats, start: date | None) -> Chart:
+    plot = Plot.over_time("Reproduction number", start, height=220)
+    plot.line(when(days, start), np.ones(len(days)), color=GREY, dash="dash", width=1)
+    caption = f"In the fitted model R is {words.number(numbers[-1])} on {words.day(days[-1], start)}."
+    if basic is not None:
+        caption += f" On day 0, with no measures and nobody immune, it would be {words.number(basic)}."
+    return Chart(plot.line(when(days, start), numbers, color=BLUE), caption)
+
+
+def _sampling(sampling: Sampling) -> Sequence[Block]:
+    text = (
+        f"{sampling.walkers} walkers took {sampling.steps:,} steps each, of which the first half were dropped; "
+        f"{words.percent(sampling.acceptance)} of proposals were accepted. The chains "
+        f"{'converged' if sampling.converged else 'did not converge'}. They are in posterior.nc, which ArviZ opens."
+    )
+    rows = [
+        [name, Cell(f"{r_hat:.3f}", "" if r_hat < 1.05 else "bad"), f"{sampling.ess[name]:,.0f}"]
+        for name, r_hat in sampling.r_hat.items()
+    ]
+    return [text, Table(["Quantity", "R-hat", "Effective draws"], rows)]
