@@ -38,8 +38,13 @@ SIR = {
     "costs": {"ill": "integral(I)", "measures": "100 * mean(u^2)"},
     "limits": {"beds": "I <= 80", "budget": "integral(u) <= 10"},
     "outcomes": {
-        **{"top": "peak(infection)", "end": "final(R)", "then": "at(u * I, 12)", "early": "at(u, 3.5)"},
-        **{"over": "first_day(I > 30)", "under": "last_day(I > 30)", "crowded": "integral(sum(I) > 60)"},
+        "top": "peak(infection)",
+        "end": "final(R)",
+        "then": "at(u * I, 12)",
+        "early": "at(u, 3.5)",
+        "over": "first_day(I > 30)",
+        "under": "last_day(I > 30)",
+        "crowded": "integral(sum(I) > 60)",
     },
     "policies": {"rule": {"every": 2.5, "set": {"u": "clip(0.5 * previous(u) + sum(I) / 500, 0, 0.8)"}}},
 }

@@ -1,104 +1,103 @@
-"""What is kept of each run when there are many: plain values, which travel to workers and to disk."""
+"""One policy in many futures, cut into tasks that give the same answer wherever they run."""
 
-import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
+from functools import lru_cache, partial
 
 import numpy as np
 
-from epiplan._control.policies import account, named_policy
-from epiplan._errors import EpiplanError
-from epiplan._model.system import model_of
-from epiplan._progress import listening
-from epiplan._scenario.scenario import Scenario
-from epiplan._simulate.judge import judge
-from epiplan._simulate.policy import Schedule
-from epiplan._simulate.run import Run
+from epiplan._model.system import Model
+from epiplan._model.values import Value, column
+from epiplan._progress import tell
+from epiplan._simulate.batch import Batch, compiles
+from epiplan._simulate.ensemble import Ensemble
+from epiplan._simulate.policy import Law, Policy
+from epiplan._simulate.stochastic import Stochastic
+from epiplan._types import Floats
+from epiplan._workers import Pool
 
-if TYPE_CHECKING:
-    import pandas as pd
+_MOST_ENTRIES = 120  # beyond this many states, their paths are pooled over groups
+
+
+def followed(model: Model) -> dict[tuple[str, str], Value]:
+    """What fan charts show, by kind and name."""
+    found = {}
+    for name, limit in model.limits.items():
+        if limit.peaks:
+            found["limit", name] = Value(limit.value, limit.axes)
+            found["bound", name] = Value(limit.bound, limit.axes)
+    for kind, names in (("control", model.controls.axes), ("state", model.states.axes)):
+        for name in names:
+            value = model.names[name]
+            if value.axes and model.states.size > _MOST_ENTRIES:
+                count = 1 if name in model.spec.compartments else value.data.numel()
+                value = Value(model.groups.total(value, value.axes).data / count)
+            found[kind, name] = value
+    return found
 
 
 @dataclass(frozen=True)
 class Trial:
-    """One policy in one scenario."""
+    """All that a worker needs. Models do not pickle, nor do laws in plain Python, so those come as recipes."""
 
-    status: str
-    """optimal, infeasible, simulated or failed."""
-    cost: float = np.nan
-    met: bool = False
-    figures: dict[str, float] = field(default_factory=dict)
-    """By column, as in "outcomes.deaths[old]"."""
-    plan: dict[str, list[Any]] = field(default_factory=dict)
-    """The columns of policy.csv."""
-    warnings: list[str] = field(default_factory=list)
+    model: Callable[[], Model] = field(compare=False)
+    policy: Policy | Callable[[], Policy] = field(compare=False)
+    leap: float | None = field(compare=False)
+    """The step of stochastic runs, or None for the equations."""
+    seed: int = field(compare=False)
+    longest: float | None = field(default=None, compare=False)
+    identity: uuid.UUID = field(default_factory=uuid.uuid4)
 
-    @property
-    def controls(self) -> list[str]:
-        return [name for name in self.plan if name not in ("day", "date")]
+    @classmethod
+    def of(
+        cls,
+        model: Callable[[], Model],
+        policy: Policy,
+        recipe: Callable[[], Policy],
+        leap: float | None,
+        seed: int,
+    ) -> "Trial":
+        if not compiles(policy):
+            return cls(model, recipe, leap, seed)
+        if isinstance(policy, Law):  # without whatever a subclass adds
+            policy = Law(**{part.name: getattr(policy, part.name) for part in fields(Law)})
+        return cls(model, policy, leap, seed)
 
-    @property
-    def schedule(self) -> Schedule:
-        days = np.array(self.plan["day"], dtype=float)
-        return Schedule(days, np.array([self.plan[name] for name in self.controls]).reshape(-1, len(days)).T)
-
-    def policy_table(self) -> "pd.DataFrame":
-        import pandas as pd
-
-        return pd.DataFrame(self.plan).astype({"date": "datetime64[s]"} if "date" in self.plan else {})
-
-
-def attempt(
-    scenario: Scenario,
-    policy: str,
-    seed: int,
-    starts: int | None = None,
-    guesses: Sequence[Schedule] = (),
-    aims: Scenario | None = None,
-) -> Trial:
-    """Run a named policy. The optimal one is planned for the costs and limits of `aims`, if given."""
-    try:
-        with listening(None):
-            model = model_of(scenario)
-            if policy != "optimal":
-                chosen = named_policy(policy, model, scenario, seed)
-                run = judge(model, chosen)
-                return _kept(run, "simulated", account(chosen, run).warnings)
-            from epiplan._control.optimal import optimise
-
-            best = optimise(aims or scenario, starts=starts, seed=seed, guesses=guesses, workers=1)
-            return _kept(judge(model, best.run.schedule) if aims else best.run, best.status, best.warnings)
-    except EpiplanError as error:
-        return Trial("failed", warnings=[str(error)])
+    def run(self, rows: Floats, pool: Pool, doing: str, paths: int = 0) -> tuple[Ensemble, float]:
+        """The runs, with the paths of the first few, and how far the kernel's sample was from the judge."""
+        trial, difference, size = self, 0.0, 1 if callable(self.policy) else 1024 if self.leap else 8192
+        if not callable(self.policy) and isinstance(batch := _engine(self), Batch):
+            if batch.longest is None:
+                batch.check(rows)
+            trial, difference = replace(self, longest=batch.longest), batch.difference
+        paths = min(paths, len(rows))
+        firsts = [*range(0, paths, size), *range(paths, len(rows), size)]
+        tasks = [(k, part, k < paths) for k, part in zip(firsts, np.split(rows, firsts[1:]), strict=True)]
+        parts, done = {}, 0
+        for position, part in pool.completed(partial(_work, trial), tasks):
+            parts[position], done = part, done + len(part.cost)
+            tell(f"{doing}: {done:,} of {len(rows):,} runs")
+        return Ensemble.joined([parts[position] for position in range(len(parts))]), difference
 
 
-def _kept(run: Run, status: str, warnings: Iterable[str]) -> Trial:
-    model, figures = run.model, dict[str, float]()
-    tables = {
-        "costs": {name: (model.costs[name].axes, entries) for name, entries in run.costs.items()},
-        "outcomes": {name: (model.outcomes[name].axes, entries) for name, entries in run.outcomes.items()},
-        "limits": {name: (check.axes, check.value) for name, check in run.limits.items()},
-    }
-    for table, found in tables.items():
-        for name, (axes, entries) in found.items():
-            figures |= zip(model.groups.entry_names(f"{table}.{name}", axes), entries.tolist(), strict=True)
-    plan = {
-        str(name): (column.astype(str) if name == "date" else column).tolist()
-        for name, column in run.policy_table().items()
-    }
-    return Trial(status, run.cost, run.met, figures, plan, [*warnings, *model.warnings, *run.warnings])
+@lru_cache(maxsize=8)
+def _engine(trial: Trial) -> Batch | Stochastic:
+    assert not callable(trial.policy)
+    return _built(trial, trial.policy)
 
 
-def gathered(trials: Sequence[tuple[str, Trial]]) -> list[str]:
-    """The warnings of named trials, with one standing for all that differ only in their numbers."""
-    kinds: dict[str, list[tuple[str, str]]] = {}
-    for name, trial in trials:
-        for warning in dict.fromkeys(trial.warnings):
-            kinds.setdefault(re.sub(r"-?\d[\d.,e+-]*", "", warning), []).append((name, warning))
-    return [
-        warning
-        if [text for _, text in others] == [warning] * (len(trials) - 1)
-        else f"{name}{f' (and likewise {len(others)} more)' * bool(others)}: {warning}"
-        for (name, warning), *others in kinds.values()
-    ]
+def _built(trial: Trial, policy: Policy) -> Batch | Stochastic:
+    model = trial.model()
+    track = column([value.data for value in followed(model).values()])
+    return Stochastic(model, policy, track, trial.leap) if trial.leap else Batch(model, policy, track)
+
+
+def _work(trial: Trial, task: tuple[int, Floats, bool]) -> Ensemble:
+    first, rows, paths = task
+    # A law in plain Python is made afresh, so that no run can remember another.
+    engine = _built(trial, trial.policy()) if callable(trial.policy) else _engine(trial)
+    if isinstance(engine, Stochastic):
+        return engine.run(rows, np.random.default_rng([trial.seed, first]), paths)
+    engine.longest = trial.longest
+    return engine.run(rows, paths=paths)

@@ -36,9 +36,8 @@ class Batch:
         self.days = noted_days(model)
         self._figures = function("figures", [model.r, model.p], figures(model))
         self._machine: Machine | None = None
-        law = policy if isinstance(policy, Law) else None
-        if law is None or isinstance(law.review, ca.Function):
-            self._routines = Routines(model, law, self.track)
+        if compiles(policy):
+            self._routines = Routines(model, policy if isinstance(policy, Law) else None, self.track)
             self._machine = Machine(self._routines.all())
 
     def run(
@@ -143,6 +142,11 @@ class Batch:
                 if tracks.size:
                     tracks[k] = run.sample(Value(self.track), days)
         return Ensemble(sizes, table, tracks, list(dict.fromkeys(reasons))[:_CHECKED], judged)
+
+
+def compiles(policy: Policy) -> bool:
+    """Whether it can run inside the kernel, as a law in plain Python cannot."""
+    return not isinstance(policy, Law) or isinstance(policy.review, ca.Function)
 
 
 def noted_days(model: Model) -> Floats:

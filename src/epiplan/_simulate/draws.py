@@ -1,7 +1,7 @@
 """Futures: values of the uncertain parameters, drawn from their ranges and distributions."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -35,12 +35,22 @@ def uncertain(scenario: Scenario) -> tuple[str, ...]:
 
 
 def draw(
-    scenario: Scenario, count: int, seed: int = 0, method: str = "lhs", names: Sequence[str] | None = None
+    scenario: Scenario,
+    count: int,
+    seed: int = 0,
+    method: str = "lhs",
+    names: Sequence[str] | None = None,
+    joint: Mapping[str, Floats] | None = None,
 ) -> Draws:
-    """Independent draws of each entry of the uncertain parameters, or of those named."""
-    model, names = model_of(scenario), uncertain(scenario) if names is None else tuple(names)
+    """Independent draws of each entry of the uncertain parameters, or of those named.
+
+    `joint` holds draws made elsewhere, as by a fit, which take the place of those parameters' ranges.
+    """
+    model, joint = model_of(scenario), joint or {}
+    names = tuple(name for name in (uncertain(scenario) if names is None else names) if name not in joint)
     entries = sum(len(model.parameters[name]) for name in names)
-    return Draws(names, quantiles(model, names, spread(count, entries, seed, method)))
+    values = quantiles(model, names, spread(count, entries, seed, method))
+    return Draws((*names, *joint), np.hstack([values, *joint.values()]) if joint else values)
 
 
 def spread(count: int, dimensions: int, seed: int, method: str) -> Floats:

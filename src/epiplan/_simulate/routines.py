@@ -1,6 +1,5 @@
 """A model and a policy as routines for the vector machine, and the script that takes runs through them."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import casadi as ca
@@ -47,6 +46,22 @@ class Routines:
         self.held = column([] if self.drift else [model.u])
         self._split_switches()
         self._hoist()
+        self.given = [self.held, self.memory, model.p, self.known, self.decided]
+        self.registers = {
+            "p": model.p,
+            "known": self.known,
+            "x": model.x,
+            "u": model.u,
+            "memory": self.memory,
+        }
+        self.registers |= {
+            "r": model.r,
+            "tops": self.tops,
+            "t": self.t,
+            "length": self.length,
+            "credit": self.credit,
+        }
+        self.grid = every(0, model.days, model.step)
 
     def all(self) -> list[Function]:
         deciding = [self._start(), self._look(), self._decide(), self._begin()]
@@ -63,8 +78,7 @@ class Routines:
         model = self.model
         reads = distinct(np.array([item.day for item in model.reducers.items if item.kind == "at"]))
         looks = policy.looks if isinstance(policy, Law) else np.zeros(0)
-        grid = every(0, model.days, model.step)
-        marks = np.concatenate([[model.plan_from], self.switch_days, policy.days, looks, reads, grid])
+        marks = np.concatenate([[model.plan_from], self.switch_days, policy.days, looks, reads, self.grid])
         marks = np.append(distinct(marks[(marks >= 0) & (marks < model.days - 4 * INSTANT)]), model.days)
         due, seen = (np.searchsorted(days, marks[:-1] + 5 * INSTANT) for days in (policy.days, looks))
         deciding, looking = (np.flatnonzero(np.diff(count, prepend=0)) for count in (due, seen))
@@ -127,12 +141,7 @@ class Routines:
         return ca.substitute(model.controls.past, column([model.t, model.x]), column([day, x]))
 
     def _routine(self, row: list[Symbolic], **outputs: Symbolic) -> Function:
-        model = self.model
-        inputs: Mapping[str, Symbolic] = {
-            **{"row": column(row), "p": model.p, "known": self.known, "x": model.x, "u": model.u},
-            **{"memory": self.memory, "r": model.r, "tops": self.tops},
-            **{"t": self.t, "length": self.length, "credit": self.credit},
-        }
+        inputs = {"row": column(row), **self.registers}
         results = [ca.densify(ca.SX(output)) for output in outputs.values()]
         options = {"cse": True, "allow_duplicate_io_names": True}
         return ca.Function("routine", list(inputs.values()), results, list(inputs), list(outputs), options)
@@ -188,8 +197,7 @@ class Routines:
 
     def _step(self) -> Function:
         """One step toward `day`, to be repeated until every run is there."""
-        model, t, y = self.model, self.t, self.y
-        given = [self.held, self.memory, model.p, self.known, self.decided]
+        model, t, y, given = self.model, self.t, self.y, self.given
         rates = shared("rates", [model.t, y, *given], self.slopes)
         length = ca.fmin(self.length, self.longest)
         stop = self.day if model.scheme else ca.if_else(t + 1.05 * length < self.day, t + length, self.day)
@@ -201,11 +209,14 @@ class Routines:
         )
         span = Span(t, h, [y, end, first, last], given)
         taken, clock = (1, {"t": stop}) if model.scheme and not self.sides else self._pace(span, stop, error)
-        end = ca.if_else(taken, end, y)
+        return self._routine([self.day, self.decided, self.longest], **self._arrive(span, taken), **clock)
+
+    def _arrive(self, span: Span, taken: Symbolic) -> dict[str, Symbolic]:
+        """The state, the levels and the reducers at the end of the step."""
+        model, end = self.model, ca.if_else(taken, span.ends[1], self.y)
         sizes = np.cumsum([0, model.x.numel(), model.u.numel() if self.drift else 0, len(self.integrals)])
         x, u, totals = ca.vertsplit(end, sizes.tolist())
-        changes = self._watch(span, taken, totals) | ({"u": u} if self.drift else {})
-        return self._routine([self.day, self.decided, self.longest], x=x, **changes, **clock)
+        return {"x": x, **self._watch(span, taken, totals)} | ({"u": u} if self.drift else {})
 
     def _pace(self, span: Span, stop: Symbolic, error: Symbolic) -> tuple[Symbolic, dict[str, Symbolic]]:
         """Whether the step is taken, and the clock after it."""

@@ -1,0 +1,34 @@
+"""Demand against each limit over time, such as beds: when it runs out, its peak, and the shortfall."""
+
+from functools import lru_cache
+
+import casadi as ca
+
+from epiplan._model.goals import TOLERANCE
+from epiplan._model.system import Model
+from epiplan._model.values import Value
+from epiplan._scenario.scenario import Scenario
+
+FIGURES = ("first_day", "peak", "peak_day", "shortfall")
+"""For a lower limit, the peak is the lowest point."""
+
+
+def key(limit: str, figure: str) -> str:
+    """The name of the outcome that holds a figure. No name in a scenario file is likely to look like it."""
+    return f"\0{limit}.{figure}"
+
+
+@lru_cache(maxsize=4)
+def with_demand(scenario: Scenario, free: tuple[str, ...]) -> Model:
+    """A model of its own, whose outcomes go on to those figures for each group of each limit over time."""
+    model = Model(scenario, free)
+    for name, limit in model.limits.items():
+        if not limit.peaks:
+            continue
+        load, beyond = limit.sign * limit.value, limit.sign * (limit.value - limit.bound)
+        kinds = [("first_day", limit.gap > TOLERANCE), ("peak", load), ("peak_day", load), ("peak", beyond)]
+        first, peak, day, most = (model.reducers.add(kind, Value(of, limit.axes)).data for kind, of in kinds)
+        for figure, data in zip(FIGURES, (first, limit.sign * peak, day, ca.fmax(most, 0)), strict=True):
+            model.outcomes[key(name, figure)] = Value(data, limit.axes)
+    model.r = model.reducers.symbols
+    return model

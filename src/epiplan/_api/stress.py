@@ -1,0 +1,265 @@
+"""Policies under uncertainty."""
+
+import os
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from epiplan._analysis.hubverse import Submission
+from epiplan._analysis.sensitivity import Indices
+from epiplan._analysis.spread import BANDS, Spread
+from epiplan._analysis.stress import Stress, Stressed
+from epiplan._api.load import load
+from epiplan._api.result import Files, Result
+from epiplan._api.simulate import Choice, FitLike, PolicyLike, choose, fitted
+from epiplan._control.policies import policy_names
+from epiplan._errors import InputError
+from epiplan._model.values import Axes
+from epiplan._progress import tell
+from epiplan._report.page import Page
+from epiplan._report.stress import stress_page
+from epiplan._scenario.load import ScenarioLike
+from epiplan._scenario.scenario import Scenario
+from epiplan._simulate.batch import compiles
+from epiplan._workers import pool
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SAVED_RUNS = 10_000
+_SLOW_RUNS = 20
+
+
+def stress(
+    scenario: ScenarioLike,
+    runs: int = 1000,
+    *,
+    policies: "Sequence[PolicyLike] | PolicyLike | None" = None,
+    seed: int = 0,
+    sampling: str = "lhs",
+    fit: FitLike = None,
+    stochastic: bool = False,
+    sensitivity: bool = True,
+    hubverse: str | None = None,
+    targets: Mapping[str, str] | None = None,
+    tasks: Mapping[str, Any] | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> "StressResult":
+    """Run every policy, or those given as `simulate` takes them, in the same `runs` futures.
+
+    Futures are drawn from the parameters' ranges and distributions, by Latin hypercube ("lhs") or "sobol"
+    `sampling`; fitted parameters are drawn from the fit. Policies are made for the nominal values, so
+    "optimal" is one fixed plan. `stochastic` adds chance itself, with whole people. `hubverse` is a
+    TEAM-MODEL name under which weekly quantiles of the `targets` are exported, with these `tasks` columns.
+
+    >>> import epiplan
+    >>> result = epiplan.stress("germany", 100, policies=["baseline"])
+    >>> result.summary["policies"]["baseline"]["limits"]["intensive_care"]["chance_broken"]
+    1.0
+    """
+    for option, value, least in (("--runs", runs, 1), ("--seed", seed, 0)):
+        if not isinstance(value, Integral) or value < least:
+            raise InputError(
+                f"{value!r} cannot be used here", f"Give a whole number, {least} or more.", option
+            )
+    if (targets or tasks) and not hubverse:
+        raise InputError("targets and tasks are for a hub", "Add --hubverse TEAM-MODEL.", "--target")
+    original = load(scenario)
+    assumed, estimate = fitted(original, fit, seed)
+    joint = estimate.draws if estimate and estimate.names else None
+    test = Stress(assumed, int(runs), int(seed), sampling, joint, stochastic)
+    submission = Submission(test.model, hubverse, targets or {}, tasks or {}) if hubverse else None
+    with pool(workers, scheduler) as opened:
+        choices, notes = _chosen(test, policies)
+        test.test({name: choice.policy for name, choice in choices.items()}, opened, sensitivity)
+        exported = {submission.path: submission.table(test, opened)} if submission else {}
+    return StressResult(original, test, list(choices.values()), estimate, notes, exported)
+
+
+def _chosen(test: Stress, policies: Any) -> tuple[dict[str, Choice], list[str]]:
+    """Unless they are asked for, policies that solve problems as they go are left out of a large test."""
+    if policies is not None and not isinstance(policies, list | tuple):
+        policies = [policies]
+    plannable = test.model.controls.size and test.model.costs
+    everything = [name for name in policy_names(test.scenario) if name != "optimal" or plannable]
+    choices, notes = {}, []
+    for policy in policies or everything:
+        if isinstance(policy, str | os.PathLike):
+            tell(f"Preparing {policy}")
+        choice = choose(policy, test.model, test.scenario, test.seed)
+        name = choice.name
+        if not compiles(choice.policy) and (test.stochastic or (not policies and test.runs > _SLOW_RUNS)):
+            if policies:
+                raise InputError(
+                    f"{name} cannot be run stochastically", "Leave out --stochastic.", "--policy"
+                )
+            way = (
+                "which stochastic runs cannot do"
+                if test.stochastic
+                else f"which is slow; --policy {name} runs it"
+            )
+            notes.append(f"{name} is left out: it solves a problem at each review, {way}.")
+            continue
+        while name in choices and not (isinstance(policy, str) and policy == name):
+            name += "′"
+        choices[name] = choice
+    return choices, notes
+
+
+class StressResult(Result):
+    """How each policy fares over many futures."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        test: Stress,
+        choices: Sequence[Choice],
+        fit: Any,
+        notes: Sequence[str],
+        exported: Mapping[str, "pd.DataFrame"],
+    ) -> None:
+        self.scenario, self._test, self._fit, self._exported = scenario, test, fit, exported
+        self._notes = [*notes, *(warning for choice in choices for warning in choice.warnings)]
+        self._inputs = [path for choice in choices for path in choice.files]
+
+    @property
+    def draws(self) -> "pd.DataFrame":
+        """The parameters of each future."""
+        import pandas as pd
+
+        return pd.DataFrame(self._test.draws.values.copy(), columns=self._test.model.free.names).rename_axis(
+            "run"
+        )
+
+    @cached_property
+    def runs(self) -> "pd.DataFrame":
+        """A row for each policy and future: its parameters, cost and outcomes, and how each limit fared."""
+        return self._runs(self._test.runs)
+
+    @cached_property
+    def bands(self) -> "pd.DataFrame":
+        """Day by day, the quantiles of each limit's two sides, each control and each state."""
+        import pandas as pd
+
+        test, tables = self._test, []
+        for name, policy in test.tested.items():
+            when = policy.nominal._when(test.days)
+            for (kind, quantity), fan in policy.fans.items():
+                for entry, cell in enumerate(test.model.groups.cells(fan.axes)):
+                    labels = {"kind": kind, "quantity": quantity, "group": ", ".join(cell)}
+                    values = {f"q{100 * q:02.0f}": fan.values[k, :, entry] for k, q in enumerate(BANDS)}
+                    tables.append(pd.DataFrame({"policy": name, **when, **labels, **values}))
+        return pd.concat(tables, ignore_index=True)
+
+    @property
+    def demand(self) -> "pd.DataFrame":
+        """For each limit over time and each group: the chance that it is broken, and the 5%, 50% and 95%
+        quantiles of the first day on which it is (if it is), the peak, its day, and the shortfall."""
+        import pandas as pd
+
+        model = self._test.model
+        rows = [
+            {"policy": name, "limit": limit, "group": ", ".join(cell), "chance_broken": chance}
+            | {
+                f"{key}_{q}": getattr(part, q)[k]
+                for key, part in parts.items()
+                for q in ("q05", "q50", "q95")
+            }
+            for name, policy in self._test.tested.items()
+            for limit, parts in policy.demand.items()
+            for k, (cell, chance) in enumerate(
+                zip(model.groups.cells(model.limits[limit].axes), policy.chance_by_group(limit), strict=True)
+            )
+        ]
+        return pd.DataFrame(rows)
+
+    @property
+    def hubverse(self) -> "pd.DataFrame | None":
+        """The weekly quantiles, if `hubverse` was given."""
+        return next(iter(self._exported.values()), None)
+
+    def _runs(self, count: int) -> "pd.DataFrame":
+        import pandas as pd
+
+        model, tables = self._test.model, []
+        for name, policy in self._test.tested.items():
+            runs, columns = policy.ensemble, dict[str, Any](policy=name, run=np.arange(count))
+            found = [*zip(model.free.names, self._test.draws.values.T, strict=True), ("cost", runs.cost)]
+            for key, value in model.outcomes.items():
+                found += zip(model.groups.entry_names(key, value.axes), runs.outcomes[key].T, strict=True)
+            for key, broken in runs.broken.items():
+                found += [(f"{key}.excess", runs.excess[key].max(axis=1)), (f"{key}.broken", broken)]
+            for key, values in [*found, ("failed", runs.failed)]:
+                while key in columns:  # an outcome may share its name with a parameter
+                    key += "_"
+                columns[key] = values[:count]
+            tables.append(pd.DataFrame(columns))
+        return pd.concat(tables, ignore_index=True)
+
+    def _figures(self) -> dict[str, Any]:
+        test = self._test
+        figures = {
+            "runs": test.runs,
+            "seed": test.seed,
+            "sampling": test.sampling,
+            "stochastic": test.stochastic,
+        }
+        figures |= {"drawn": list(test.draws.names), "reference": test.reference}
+        figures["policies"] = {name: self._policy(name, policy) for name, policy in test.tested.items()}
+        return figures | ({"fit": self._fit.summary()} if self._fit else {})
+
+    def _policy(self, name: str, policy: Stressed) -> dict[str, Any]:
+        model, limits = self._test.model, {}
+        for key, chance in policy.chances.items():
+            axes = model.limits[key].axes
+            limits[key] = {
+                "chance_broken": chance.share,
+                "standard_error": chance.standard_error,
+                "interval": [chance.low, chance.high],
+                **({"by_group": model.groups.nest(axes, policy.chance_by_group(key))} if axes else {}),
+                **{part: self._spread(spread, axes) for part, spread in policy.demand.get(key, {}).items()},
+            }
+        figures = self._costs(policy.cost, policy.outcomes) | {"limits": limits}
+        figures |= {"chance_any_broken": policy.any_broken.share, "failed": int(policy.ensemble.failed.sum())}
+        figures["nominal"] = policy.nominal.summary()
+        if paired := self._test.differences.get(name):
+            figures["difference"] = self._costs(paired.cost, paired.outcomes)
+            figures["difference"]["chance_cheaper"] = paired.chance_cheaper
+        for (kind, key), indices in policy.indices.items():
+            table = figures.setdefault("sensitivity", {})
+            (table if kind == "cost" else table.setdefault(kind, {}))[key] = self._indices(indices)
+        return figures
+
+    def _costs(self, cost: Spread, outcomes: Mapping[str, Spread]) -> dict[str, Any]:
+        axes = {name: value.axes for name, value in self._test.model.outcomes.items()}
+        spreads = {name: self._spread(spread, axes[name]) for name, spread in outcomes.items()}
+        return {"cost": self._spread(cost, ()), "outcomes": spreads}
+
+    def _spread(self, spread: Spread, axes: Axes) -> dict[str, Any]:
+        return {key: self._test.model.groups.nest(axes, entries) for key, entries in vars(spread).items()}
+
+    def _indices(self, indices: Indices) -> dict[str, Any]:
+        return {
+            factor: {
+                "first": indices.first[0, k],
+                "first_interval": indices.first[1:, k],
+                "total": indices.total[0, k],
+                "total_interval": indices.total[1:, k],
+            }
+            for k, factor in enumerate(self._test.factors)
+        }
+
+    def _warnings(self) -> list[str]:
+        return [*self._notes, *(self._fit.warnings if self._fit else ()), *self._test.warnings]
+
+    def _files(self) -> Files:
+        files = {"runs.csv": self._runs(min(self._test.runs, _SAVED_RUNS)), "bands.csv": self.bands}
+        files |= {"demand.csv": demand} if len(demand := self.demand) else {}
+        return {**files, **self._exported, **(self._fit.files() if self._fit else {})}
+
+    def _page(self) -> Page:
+        return stress_page(self._test)

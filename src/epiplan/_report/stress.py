@@ -1,0 +1,289 @@
+"""The report of a stress test."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from epiplan._analysis.spread import Chance, Spread
+from epiplan._analysis.stress import Stress
+from epiplan._report import advice, fans, words
+from epiplan._report.assumptions import assumptions
+from epiplan._report.page import Block, Cell, Details, Page, Section, Table, Tone
+from epiplan._report.run import outcome_text, policy_name
+
+_SAFE = 0.05
+_MOST_ROWS = 12
+
+
+def stress_page(stress: Stress) -> Page:
+    timed = [name for name, limit in stress.model.limits.items() if limit.peaks]
+    charts = [fans.limit_chart(stress, name) for name in timed[:3]]
+    courses = [Details(_name(stress, name), [fans.course_chart(stress, name)]) for name in stress.tested]
+    sections = [
+        *(_demand(stress, name) for name in timed),
+        Section("Outcomes", _outcomes(stress)),
+        Section("What matters most", _sensitivity(stress)),
+        Section("The measures and the epidemic", courses if charts else courses[1:]),
+        Section("The futures", [_method(stress)]),
+        assumptions(stress.model),
+    ]
+    headline = [_verdicts(stress), *(charts or courses[0].blocks)]
+    risky = stress.tested[stress.reference].any_broken.share > _SAFE
+    return Page(
+        "Stress test", stress.scenario.title, _lead(stress), headline, sections, "warn" if risky else ""
+    )
+
+
+def _name(stress: Stress, name: str) -> str:
+    return policy_name(stress.tested[name].nominal, name)
+
+
+def _told(stress: Stress, name: str) -> str:
+    return (
+        "the " + advice.inside(_name(stress, name)) if name in ("optimal", "baseline") else words.spoken(name)
+    )
+
+
+def _lead(stress: Stress) -> str:
+    model, first = stress.model, stress.reference
+    policy, futures = stress.tested[first], f"{stress.runs:,} future{'s' * (stress.runs > 1)}"
+    if not model.limits:
+        lead = f"{words.counted(len(stress.tested), 'policy', 'policies')} met the same {futures}."
+        if model.costs:
+            best = min(
+                stress.tested, key=lambda name: np.nan_to_num(stress.tested[name].cost.mean[0], nan=np.inf)
+            )
+            cost = stress.tested[best].cost
+            lead = f"Over {futures}, {_told(stress, best)} costs{' least,' * (len(stress.tested) > 1)} "
+            lead += f"{words.number(cost.mean[0], 4)} on average, and {words.interval(cost.q05[0], cost.q95[0], 4)} in 90% of them."
+        return f"{lead} {_most_worth_knowing(stress)}".strip()
+    limit = (
+        "a limit"
+        if len(model.limits) > 1
+        else f"the limit on {advice.inside(advice.limit_name(policy.nominal, next(iter(model.limits))))}"
+    )
+    lead = f"In {futures}, {_told(stress, first)} breaks {limit} in {_share(policy.any_broken.share)}."
+    safest = min(
+        stress.tested,
+        key=lambda name: (stress.tested[name].any_broken.share, stress.tested[name].cost.mean[0]),
+    )
+    other = stress.tested[safest]
+    if other.any_broken.high < policy.any_broken.low:
+        lead += f" The safest policy is {_told(stress, safest)}, which breaks {'one' if len(model.limits) > 1 else 'it'}"
+        lead += f" in {_share(other.any_broken.share)}"
+        costs = [words.number(one.cost.mean[0], 4) for one in (other, policy)]
+        lead += f", at a mean cost of {costs[0]} against {costs[1]}." if model.costs else "."
+    return f"{lead} {_most_worth_knowing(stress)}".strip()
+
+
+def _share(share: float) -> str:
+    return "none" if share == 0 else "every one" if share == 1 else words.percent(share)
+
+
+def _range(spread: Spread, entry: int = 0, text: Callable[[float], str] = words.number) -> Cell:
+    """The median, and under it where 90% of futures lie."""
+    low, median, high = (text(ends[entry]) for ends in (spread.q05, spread.q50, spread.q95))
+    share = float(spread.share_defined[entry])
+    notes = [f"{low} to {high}" * (low != high), f"in {words.percent(share)} of futures" * (0 < share < 1)]
+    return Cell(median, note=", ".join(filter(None, notes)))
+
+
+def _tone(share: float) -> Tone:
+    return "good" if share <= _SAFE else "bad"
+
+
+def _chance(chance: Chance) -> Cell:
+    note = f"{words.percent(chance.low)} to {words.percent(chance.high)}"
+    return Cell(words.percent(chance.share), _tone(chance.share), note, chance.share)
+
+
+def _verdicts(stress: Stress) -> Table:
+    model, run = stress.model, stress.tested[stress.reference].nominal
+    failures = any(policy.ensemble.failed.any() for policy in stress.tested.values())
+    header = ["Policy", *(["Cost if we are right", "Cost over futures"] if model.costs else [])]
+    header += [f"{advice.limit_name(run, name)}: chance broken" for name in model.limits]
+    alone = (
+        [] if model.costs or model.limits else [name for name, v in model.outcomes.items() if not v.axes][:3]
+    )
+    rows = []
+    for name, policy in stress.tested.items():
+        row: list[str | Cell] = [_name(stress, name)]
+        if model.costs:
+            broken = "" if policy.nominal.met else "breaks a limit"
+            row += [Cell(words.number(policy.nominal.cost, 4), note=broken)]
+            row += [_range(policy.cost, text=partial(words.number, digits=4))]
+        row += [*map(_chance, policy.chances.values())]
+        row += [_range(policy.outcomes[key], text=_outcome_text(stress, key)) for key in alone]
+        rows.append(row + [f"{policy.ensemble.failed.sum():,}"] * failures)
+    caption = "Figures over futures are medians, with the range of 90% of futures. " * bool(
+        model.costs or alone
+    )
+    caption += "Each chance has its 95% interval of sampling error." * bool(model.limits)
+    return Table(header + [*map(words.heading, alone)] + ["Failed runs"] * failures, rows, caption.strip())
+
+
+def _outcome_text(stress: Stress, name: str) -> Callable[[float], str]:
+    return lambda value: outcome_text(stress.model, name, np.array([value]))
+
+
+def _demand(stress: Stress, limit: str) -> Section:
+    """Without groups, one table of the policies. With them, a table of the groups for each policy."""
+    model, axes = stress.model, stress.model.limits[limit].axes
+    peak = "Peak" if model.limits[limit].sign > 0 else "Lowest point"
+    header = ["Chance broken", "First broken", peak, f"Day of {peak.lower()}", "Shortfall"]
+
+    def day(when: float) -> str:
+        return words.day(np.floor(when + 1e-6), model.calendar.start)
+
+    def row(name: str, entry: int, label: str) -> list[str | Cell]:
+        policy, texts = stress.tested[name], (day, words.number, day, words.number)
+        share = float(policy.chance_by_group(limit)[entry])
+        cells = [
+            _range(part, entry, text) for part, text in zip(policy.demand[limit].values(), texts, strict=True)
+        ]
+        return [label, Cell(words.percent(share), _tone(share)), *cells]
+
+    caption = (
+        "Medians, with the range of 90% of futures. The shortfall is the most by which the limit is passed."
+    )
+    blocks: list[Block] = []
+    if not axes:
+        blocks.append(
+            Table(["Policy", *header], [row(n, 0, _name(stress, n)) for n in stress.tested], caption)
+        )
+    for name in sorted(stress.tested, key=lambda name: name != stress.reference) if axes else ():
+        cells, order = model.groups.cells(axes), stress.tested[name].groups_by_risk(limit)
+        rows = [row(name, entry, ", ".join(cells[entry])) for entry in order]
+        table = Table([words.heading(" and ".join(axes)), *header], rows, caption)
+        if name == stress.reference:
+            blocks += [
+                f"Under {_told(stress, name)}, the group most at risk first.",
+                fans.group_chart(stress, name, limit),
+                table,
+            ]
+        else:
+            blocks.append(Details(f"Under {_told(stress, name)}", [table]))
+    return Section(
+        f"{advice.limit_name(stress.tested[stress.reference].nominal, limit)}: demand against the limit",
+        blocks,
+    )
+
+
+def _outcomes(stress: Stress) -> list[Block]:
+    model, reference = stress.model, _told(stress, stress.reference)
+    entries = [
+        (name, k, words.heading(name) + f" ({', '.join(cell)})" * bool(cell))
+        for name, value in model.outcomes.items()
+        for k, cell in enumerate(model.groups.cells(value.axes))
+    ]
+    rows: list[list[str | Cell]] = [
+        [
+            label,
+            *(_range(one.outcomes[name], k, _outcome_text(stress, name)) for one in stress.tested.values()),
+        ]
+        for name, k, label in entries
+    ]
+    header = ["Outcome", *(_name(stress, name) for name in stress.tested)]
+    tables = {"outcomes": Table(header, rows, "Medians, with the range of 90% of futures.")}
+    if paired := stress.differences:
+
+        def signed(value: float) -> str:
+            return "+" * bool(value > 0) + words.number(value)
+
+        rows = [
+            [label, *(_range(one.outcomes[name], k, signed) for one in paired.values())]
+            for name, k, label in entries
+        ]
+        if model.costs:
+            rows.insert(0, ["Cost", *(_range(one.cost, text=signed) for one in paired.values())])
+            rows.insert(
+                1,
+                [
+                    "Futures in which it is cheaper",
+                    *(words.percent(one.chance_cheaper) for one in paired.values()),
+                ],
+            )
+        header = [f"Compared with {reference}", *(_name(stress, name) for name in paired)]
+        tables["differences"] = Table(header, rows, f"Each policy less {reference}, within the same future.")
+    return [
+        table if len(table.rows) <= 2 * _MOST_ROWS else Details(f"All {len(table.rows)} {kind}", [table])
+        for kind, table in tables.items()
+        if table.rows
+    ]
+
+
+def _figure_name(stress: Stress, kind: str, name: str) -> str:
+    if kind == "limits":
+        return f"{advice.limit_name(stress.tested[stress.reference].nominal, name)} at worst"
+    return words.heading(name) + ", over all groups" * (
+        kind == "outcomes" and bool(stress.model.outcomes[name].axes)
+    )
+
+
+def _factor_name(stress: Stress, factor: str) -> str:
+    if factor not in stress.model.spec.parameters:
+        return f"The fitted parameters ({words.listed(stress.fitted, 4)})"
+    label = stress.model.spec.parameters[factor].label
+    return f"{label} ({factor})" if label else factor
+
+
+def _most_worth_knowing(stress: Stress) -> str:
+    if not (found := stress.most_worth_knowing):
+        return ""
+    key, leaders, share = found
+    names = [_factor_name(stress, factor) for factor in leaders]
+    names = [name if name in leaders else advice.inside(name) for name in names]
+    figure = advice.inside(_figure_name(stress, *key))
+    told = f"The uncertainty most worth reducing is {names[0]}: it alone explains {words.percent(share)} of the variance in {figure}."
+    return told + (
+        f" Within sampling error, {words.listed(names[1:], 3)} may matter as much." if names[1:] else ""
+    )
+
+
+def _sensitivity(stress: Stress) -> list[Block]:
+    blocks: list[Block] = []
+    for name in sorted(stress.tested, key=lambda name: name != stress.reference):
+        rows: list[list[str | Cell]] = []
+        for key, indices in stress.tested[name].indices.items():
+            for rank, k in enumerate(np.argsort(-indices.total[0])[:4]):
+                if rank and indices.total[0, k] < 0.01:
+                    break
+                shares = [np.clip(part[:, k], 0, 1).round(2) for part in (indices.first, indices.total)]
+                cells = [
+                    Cell(f"{s[0]:.0%}", note=f"{s[1]:.0%} to {s[2]:.0%}", bar=float(s[0])) for s in shares
+                ]
+                rows.append(
+                    [
+                        _figure_name(stress, *key) * (not rank),
+                        _factor_name(stress, list(stress.factors)[k]),
+                        *cells,
+                    ]
+                )
+        caption = (
+            "Sobol indices: shares of each figure's variance, with 95% intervals. “Alone” would go, on average, if "
+            "that parameter were known; “in all” would stay if every other were."
+        )
+        table = Table(["Figure", "Uncertainty", "Alone", "In all"], rows, caption, labels=2)
+        if rows and name == stress.reference:
+            blocks += [f"Under {_told(stress, name)}.", table]
+        elif rows:
+            blocks.append(Details(f"Under {_told(stress, name)}", [table]))
+    return blocks
+
+
+def _method(stress: Stress) -> str:
+    ranged = [name for name in stress.draws.names if name not in stress.fitted]
+    method = "a Latin hypercube" if stress.sampling == "lhs" else "a Sobol sequence"
+    sentences = [
+        f"Every policy met the same futures (seed {stress.seed}), and was made for the nominal values.",
+        f"Drawn independently from their ranges and distributions, by {method}: {words.listed(ranged, 12)}."
+        * bool(ranged),
+        f"Drawn together from the fit: {words.listed(stress.fitted, 12)}." * bool(stress.fitted),
+        "Flows moved whole people at random; the cost if we are right and what matters most are those of the equations."
+        * stress.stochastic,
+        f"Fan charts show the first {stress.followed:,} futures, and other figures all of them."
+        * (stress.followed < stress.runs),
+        "The model's structure and all other numbers were taken as certain, so the true uncertainty is wider.",
+    ]
+    return " ".join(filter(None, sentences))
