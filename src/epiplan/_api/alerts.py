@@ -5,13 +5,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epiplan._analysis.alerts import FRESH_DRAWS, Alerting, alert_levels
+from epiplan._api.load import load
 from epiplan._api.result import Files
 from epiplan._api.simulate import Choice, FitLike, Simulation, fitted, futures_of
 from epiplan._report.page import Page
 from epiplan._scenario.load import ScenarioLike
+from epiplan._scenario.scenario import Scenario
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from epiplan._estimate.fitted import Fit
 
 
 def alerts(
@@ -36,7 +40,8 @@ def alerts(
     >>> import epiplan
     >>> epiplan.alerts("germany", "icu", lag=3).table  # doctest: +SKIP
     """
-    assumed, estimate = fitted(scenario, fit, seed)
+    given = load(scenario)
+    assumed, estimate = fitted(given, fit, seed)
     found = alert_levels(
         assumed,
         futures_of(assumed, estimate),
@@ -48,16 +53,18 @@ def alerts(
         risk=risk,
         seed=seed,
     )
-    return AlertLevels(found, estimate)
+    return AlertLevels(given, found, estimate)
 
 
 class AlertLevels(Simulation):
     """Alert levels, and what they do at the assumed values. The result's scenario has them as a policy."""
 
-    def __init__(self, found: Alerting, fit: Any) -> None:
+    def __init__(self, given: Scenario, found: Alerting, fit: "Fit | None") -> None:
         run = found.own.run
-        super().__init__(found.scenario, run, Choice(found.name, run.schedule), fit)
-        self._found = found
+        super().__init__(
+            given.set({f"policies.{found.name}": found.rule}), run, Choice(found.name, run.schedule), fit
+        )
+        self.scenario, self._found = found.scenario, found
 
     @property
     def status(self) -> str:
@@ -105,4 +112,4 @@ class AlertLevels(Simulation):
     def _page(self) -> Page:
         from epiplan._report.alerts import alerts_page
 
-        return alerts_page(self._found)
+        return alerts_page(self._found, self._fit_sections())

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from epiplan._control.search import rounded, search
-from epiplan._control.tuning import Trials
+from epiplan._control.search import rounded
+from epiplan._control.trials import Trials
 from epiplan._errors import InputError
 from epiplan._model.names import Names, names_in
 from epiplan._model.system import Model, model_of
-from epiplan._model.values import Needs, Value
+from epiplan._model.values import Needs, Value, column
 from epiplan._scenario.expression import parse
 from epiplan._scenario.scenario import Scenario
 from epiplan._simulate.draws import Futures
@@ -79,10 +79,7 @@ def derive(
     """At most `count` levels for a rule that has all but those, and whether they keep within the limits."""
     space = _Space(model_of(scenario), rule["indicator"], count, optimum)
     trials = Trials(space.draft(rule | ({"risk": risk} if risk else {})), "alerts", seed, futures)
-    points = search(
-        lambda z: trials.score(space.values(z)), space.size, trials.budget, seed, "Choosing alert levels"
-    )
-    best, met = trials.best(space.values(points[:16]))
+    best, met = trials.best(trials.search(space.values, space.size, "Choosing alert levels"))
     # The search sets every level somehow, even one that no future reaches. Those must not be published.
     ceiling = trials.score(best[None])[0] + _WORTH_A_LEVEL * met
     while len(simpler := space.merged(best)):
@@ -104,14 +101,18 @@ class _Space:
         self.controls = [name for name, spec in model.spec.controls.items() if spec.fixed is None]
         self.size = 2 * (count - 1) + count * len(self.controls)
         value, days = indicator_value(model, indicator), optimum.days[optimum.days >= model.plan_from]
-        planned, unchecked = (run.sample(value, days) for run in (optimum, judge(model, baseline(model))))
+        idle = judge(model, baseline(model))
+        planned, unchecked = (run.sample(value, days) for run in (optimum, idle))
         if not np.isfinite([planned, unchecked]).all() or not np.ptp([planned, unchecked]):
             remedy = "Watch something that changes with the epidemic, and is always a number."
             raise InputError(f"'{indicator}' tells nothing of the epidemic", remedy, "--indicator")
         self.low, self.high = (float(f([planned, unchecked])) for f in (np.min, np.max))
         self.logarithmic = self.low > -1e-9 * self.high and self.low < self.high / 20
         if self.logarithmic:
-            self.high = min(self.high, 3 * planned.max()) or self.high
+            # A threshold far beyond what the indicator reads when a limit first breaks would come too late.
+            gaps = Value(column([limit.gap for limit in model.limits.values() if limit.peaks]))
+            intact = ~np.logical_or.accumulate((idle.sample(gaps, days) > 0).any(axis=1))
+            self.high = min(self.high, 2 * max(planned.max(), unchecked[intact].max(initial=0))) or self.high
             self.low = max(min(planned[0].min(), self.high / 1e3), self.high / 1e5)
 
     def draft(self, rule: dict[str, Any]) -> Scenario:

@@ -27,12 +27,17 @@ def rule(world: Model, assumed: Scenario, name: str, known: Sequence[str] = ()) 
     return _Writer(world, assumed, name, known).law()
 
 
+def rule_spec(scenario: Scenario, name: str) -> Rule | Alerts:
+    spec = scenario._spec.policies[name]
+    assert isinstance(spec, Rule | Alerts)
+    return spec
+
+
 class _Writer:
     """Writes one rule as symbols."""
 
     def __init__(self, world: Model, assumed: Scenario, name: str, known: Sequence[str]) -> None:
-        spec = assumed._spec.policies[name]
-        assert isinstance(spec, Rule | Alerts)
+        spec = rule_spec(assumed, name)
         self.world, self.believed, self.spec = world, model_of(assumed), spec
         self.path = ("policies", name)
         observe = list(spec.observe)

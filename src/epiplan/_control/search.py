@@ -1,13 +1,17 @@
 """A global search of the unit cube that needs no derivatives, for costs that are staircases."""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
 from epiplan._progress import tell
 from epiplan._types import Floats
 
-_UNFIT = 1e3
+Score: TypeAlias = Callable[[Floats], Floats]
+"""Of each row of points."""
+
+UNFIT = 1e3
 """Scores from here up break a limit."""
 _RIM = 0.02
 """The cube is searched a little beyond its faces, since an end of a range is often the answer."""
@@ -17,28 +21,39 @@ def scores(costs: Floats, excess: Floats) -> Floats:
     """Lower is better: by cost within the limits, then by excess beyond them, and failed runs last."""
     with np.errstate(all="ignore"):
         # Near enough a signed logarithm, so that one tolerance serves costs of any size.
-        ranked = np.where(excess > 0, _UNFIT + np.log1p(excess), np.arcsinh(costs / 1e-12))
-    return np.where(np.isfinite(ranked + costs) & ~np.isnan(excess), ranked, 2 * _UNFIT)
+        ranked = np.where(excess > 0, UNFIT + np.log1p(excess), np.arcsinh(costs / 1e-12))
+    return np.where(np.isfinite(ranked + costs) & ~np.isnan(excess), ranked, 2 * UNFIT)
 
 
-def search(
-    score: Callable[[Floats], Floats],
-    size: int,
-    budget: int,
-    seed: int,
-    job: str,
-    guesses: Floats | None = None,
-) -> Floats:
-    """The best points of about `budget` trials, best first: a Sobol survey, then differential evolution."""
-    from scipy.optimize import differential_evolution
+def search(score: Score, size: int, budget: int, seed: int, job: str) -> Floats:
+    """The best points of about `budget` trials, best first.
+
+    A Sobol survey seeds differential evolution, as many times over as the budget allows.
+    """
     from scipy.stats import qmc
 
-    members = int(np.clip(16 * size, 32, 96))
-    count = int(np.clip(np.log2(budget / 4), 7, 8 + min(size, 4)))
-    survey = qmc.Sobol(size, rng=seed).random_base2(count) * (1 + 2 * _RIM) - _RIM
-    survey = survey if guesses is None else np.vstack([guesses, survey])
-    tell(job)
-    fittest = survey[np.argsort(score(survey.clip(0, 1)), kind="stable")[:members]]
+    attempts = int(np.clip(budget // (600 * size), 1, min(size, 4)))
+    each, sobol, found = budget // attempts, qmc.Sobol(size, rng=seed), []
+    for attempt in range(attempts):
+        survey = sobol.random(2 ** int(np.clip(np.log2(each / 4), 7, 9))) * (1 + 2 * _RIM) - _RIM
+        found.append(_evolve(score, survey, each, seed + attempt, job)[:8])
+    points = np.vstack(found)
+    return points[np.argsort(score(points), kind="stable")]
+
+
+def refine(score: Score, points: Floats, budget: int, seed: int, job: str) -> Floats:
+    """The best points near some that another score found, best first."""
+    generator = np.random.default_rng(seed)
+    near = points[generator.integers(len(points), size=128)]
+    near += generator.normal(size=near.shape) * np.geomspace(0.01, 0.2, len(near))[:, None]
+    return _evolve(score, np.vstack([points, near]), budget, seed, job)
+
+
+def _evolve(score: Score, survey: Floats, budget: int, seed: int, job: str) -> Floats:
+    from scipy.optimize import differential_evolution
+
+    size = survey.shape[1]
+    members = int(np.clip(4 * size, 32, 96))
     history: list[float] = []
 
     def stalled(intermediate_result: dict[str, float]) -> bool:
@@ -46,19 +61,20 @@ def search(
         tell(f"{job}: round {len(history)}")
         return len(history) > 8 * size and history[-8 * size - 1] - history[-1] < 1e-6
 
+    tell(job)
     found = differential_evolution(
         lambda points: score(points.T.clip(0, 1)),
         [(-_RIM, 1 + _RIM)] * size,
-        strategy="currenttobest1bin",
+        strategy="randtobest1bin",
         maxiter=max((budget - len(survey)) // members, 10),
         tol=0,
         atol=1e-7,
-        mutation=(0.4, 1),
+        mutation=(0.3, 0.9),
         recombination=0.9,
         rng=seed,
         callback=stalled,
         polish=False,
-        init=fittest,
+        init=survey[np.argsort(score(survey.clip(0, 1)), kind="stable")[:members]],
         updating="deferred",
         vectorized=True,
     )

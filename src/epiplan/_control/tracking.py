@@ -178,7 +178,7 @@ class Tracker:
         if noise.kind == "lognormal":  # the model gives the median of such reports
             value /= np.exp(noise.spread**2 / 2)
         counted = noise.kind in ("poisson", "negative_binomial")
-        scatter = float(noise._scatter(np.array([max(mean, 1) if counted else mean]))[0])
+        scatter = float(noise.scatter(np.array([max(mean, 1) if counted else mean]))[0])
         shared = belief.covariance @ slopes
         variance = max(slopes @ shared, 0) + scatter**2
         belief.record -= ((value - mean) ** 2 / variance + np.log(variance)) / 2

@@ -1,5 +1,7 @@
 """The report of derived alert levels."""
 
+from collections.abc import Sequence
+
 from epiplan._analysis.alerts import FRESH_DRAWS, Alerting, Trial
 from epiplan._analysis.outline import Outline
 from epiplan._report import advice, figures, words
@@ -11,7 +13,7 @@ from epiplan._report.run import cost_table, limits_section, outcome_tables, outc
 _MOST_LINES = 6
 
 
-def alerts_page(found: Alerting) -> Page:
+def alerts_page(found: Alerting, fit: Sequence[Section]) -> Page:
     run, outline = found.own.run, Outline(found.own.run)
     beside = figures.overlay(
         {"Alert levels": outline, "Best plan": Outline(found.optimum.run)}, caption="At the assumed values."
@@ -25,6 +27,7 @@ def alerts_page(found: Alerting) -> Page:
         Section("The rule for your scenario", [paste, Code(found.toml)]),
         limits_section(outline),
         Section("Costs and outcomes", [*cost_table(run), *outcome_tables(run)]),
+        *fit,
         assumptions(run.model),
     ]
     headline = [_published(found), _procedure(found), _facts(found), _chart(found, outline)]
@@ -45,13 +48,18 @@ def _lead(found: Alerting) -> str:
     if extra is not None:
         told += f", {words.percent(abs(extra))} {'more' if extra >= 0 else 'less'} than the best plan"
     chances = [
-        f"the limit on {advice.inside(advice.limit_name(own.run, name))} in {words.percent(own.chance(name))} "
-        f"of futures (the best plan: {words.percent(found.optimum.chance(name))})"
+        f"the limit on {_limit(own, name)} in "
+        + (words.percent(own.chance(name)) if own.chance(name) else "none")
+        + f" of {FRESH_DRAWS:,} futures (the best plan: {words.percent(found.optimum.chance(name))})"
         for name in (own.run.limits if own.futures else ())
     ]
     return f"{told}, if the assumed values are right." + f" They break {words.listed(chances, 3)}." * bool(
         chances
     )
+
+
+def _limit(trial: Trial, name: str) -> str:
+    return advice.inside(advice.limit_name(trial.run, name))
 
 
 def _published(found: Alerting) -> Table:
@@ -94,7 +102,7 @@ def _facts(found: Alerting) -> Facts:
     note = f"best plan: {words.number(best.run.cost, 4)}" + ", beyond the limits" * (not best.run.met)
     facts = [Fact("Cost if we are right", words.number(own.run.cost, 4), note)]
     for name in list(own.run.limits)[:4] if own.futures else ():
-        label = f"Chance of breaking {advice.inside(advice.limit_name(own.run, name))}"
+        label = f"Chance of breaking {_limit(own, name)}"
         note = f"best plan: {words.percent(best.chance(name))}"
         facts.append(Fact(label, words.percent(own.chance(name)), note))
     return Facts(facts)
@@ -128,7 +136,7 @@ def _comparison(found: Alerting) -> list[Block]:
             cells["Mean cost over the futures"] = words.number(trial.mean_cost, 4)
             for name in run.limits:
                 error = f" ± {words.percent(trial.error(name))}" * bool(trial.error(name))
-                label = f"Chance of breaking {advice.inside(advice.limit_name(run, name))}"
+                label = f"Chance of breaking {_limit(trial, name)}"
                 cells[label] = words.percent(trial.chance(name)) + error
         return cells | {
             f"{words.heading(name)}, at the assumed values": outcome_text(run.model, name, entries)
