@@ -192,7 +192,7 @@ class Planner:
             guess = problem.schedule(_tidied(problem, attempt.solution.shares))
             run = judge(self.judged, guess)
             found.append(Found(run, problem, attempt.solution, False))
-            leak = np.arcsinh(run.excess) - np.arcsinh(attempt.excess * doubtful)
+            leak = np.arcsinh(run.excess) - np.arcsinh(attempt.excess if doubtful else 0)
             if abs(run.cost - attempt.cost) <= 5e-4 * earlier.aim.unit and leak <= 0.8 * TOLERANCE:
                 return replace(found[-1], settled=True)
         return min(found, key=lambda one: one.rank, default=None)
