@@ -145,7 +145,7 @@ def growth(
         if contacts is None or set(population) != set(sources):
             remedy = f"Give --contacts, and a --population for each of: {', '.join(sources)}."
             raise InputError("A contact matrix needs the daily contacts and every group's size", remedy)
-        _above(0, population=min(population.values()))
+        _above(0, False, **{f"population {label}": size for label, size in population.items()})
         sizes = np.array([population[label] for label in sources], dtype=float)
         values = exponential.contact_matrix(found.trend.size, sizes, contacts)
         matrix = pd.DataFrame(values, index=list(sources), columns=list(sources))
@@ -198,9 +198,10 @@ def _options(options: Mapping[str, Any]) -> ReadOptions:
 
 def _above(floor: float, or_equal: bool = False, **values: float | None) -> None:
     for name, value in values.items():
-        if value is not None and not (floor < value < np.inf or (or_equal and value == floor)):
-            bound = "at least" if or_equal else "above"
-            raise InputError(f"--{name.replace('_', '-')} is {value:g}", f"It must be {bound} {floor}.")
+        number = isinstance(value, int | float | np.number)
+        if value is not None and not (number and (floor < value < np.inf or (or_equal and value == floor))):
+            bound = "of at least" if or_equal else "above"
+            raise InputError(f"--{name.replace('_', '-')} is {value}", f"Give a number {bound} {floor}.")
 
 
 def _without(cases: Series, imported: Series) -> Series:

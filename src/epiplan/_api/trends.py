@@ -42,7 +42,8 @@ class RtResult(Result):
         self.windows = found.windows
         self._title, self._inputs, self._cases = source.title, source.files, cases
         self._doubts = [*found.warnings, *cases.notes]
-        chances = pd.DataFrame(intervals).fillna(0).mean().to_numpy()
+        longest = max(map(len, intervals))
+        chances = np.mean([np.pad(one, (0, longest - len(one))) for one in intervals], axis=0)
         mean = chances @ np.arange(len(chances))
         self._serial = {"mean": mean, "sd": np.sqrt(chances @ (np.arange(len(chances)) - mean) ** 2)}
         self._prior = {"mean": prior_mean, "sd": prior_sd}

@@ -50,7 +50,7 @@ def _differences(series: Series) -> Series:
         )
     # The first total holds all that came before, unless it is small enough for the count to begin there.
     opening, day = series.value[known[0]], series.label(series.end[known[0]])
-    if opening <= max(2 * steps[:7].max(initial=0), 1):
+    if opening <= max(2 * np.median(steps[:3]) if len(steps) else 0, 1):
         notes += [f"Took the first total, {opening:g}, as new on {day}."] * bool(opening)
         value[known[0]], opening = opening, 0.0
     else:

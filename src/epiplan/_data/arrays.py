@@ -27,6 +27,8 @@ def read_array(path: Path, labels: Labels, options: ReadOptions, notes: list[str
             return read_matlab(path, labels, options.column, notes)
         worded = [label for axis in labels[-1:] for label in axis[:50] if not is_number(label)]
         table = read_table(path, options, worded)
+        if len(worded) > 1 and sum(not is_number(name) for name in table.header) == 1 < len(table.header):
+            table = read_table(path, options)  # a label and its numbers are no header
         values = _arrange(table, labels)
     except InputError as error:
         raise error.at(str(path)) from None
@@ -37,13 +39,17 @@ def read_array(path: Path, labels: Labels, options: ReadOptions, notes: list[str
 def _arrange(table: Table, labels: Labels) -> Floats:
     """Try the layouts in turn: an axis across the header, every axis down a column, no labels at all."""
     columns = list(range(len(table.header)))
+    if len(columns) > 1 and _counts_rows(table, labels):
+        del columns[0]
     if table.options.column is not None:
         value = table.index(table.options.column)
         return _long(table, labels, value, [i for i in columns if i != value])
     if labels and (across := _across(table, labels[-1])) is not None:
         rest = [i for i in columns if i not in across]
         if len(labels) == 2 and all(_is_numeric(table, i) for i in rest) and not _key(table, labels[0], rest):
-            return _by_position(table, labels, across)
+            # Unnamed rows follow the columns of a square matrix.
+            square = _by_position(table, labels, across)
+            return square[np.argsort(np.argsort(across))] if list(labels[0]) == list(labels[1]) else square
         return _gather(table, labels[:-1], _keys(table, labels[:-1], rest), across)
     numeric = [i for i in columns if _is_numeric(table, i)]
     if (
@@ -92,6 +98,15 @@ def _long(table: Table, labels: Labels, value: int, others: list[int]) -> Floats
 def _across(table: Table, labels: Sequence[str]) -> list[int] | None:
     found = [matches(label, table.header) for label in labels]
     return [one[-1] for one in found] if all(found) and table.layout.row is not None else None
+
+
+def _counts_rows(table: Table, labels: Labels) -> bool:
+    """Whether the first column is the unnamed row number that R and pandas add."""
+    if table.layout.row is None or table.header[0] != "column 1":
+        return False
+    cells = table.text(0)
+    counting = any(cells == [str(i + first) for i in range(len(cells))] for first in (0, 1))
+    return counting and not any(set(axis) & set(cells) for axis in labels)
 
 
 def _is_numeric(table: Table, column: int) -> bool:
@@ -194,7 +209,7 @@ def _by_position(table: Table, labels: Labels, columns: list[int]) -> Floats:
             "Check the file, and the groups in `by`.",
         )
     if values.size > 1:
-        table.note("The rows have no labels, and were taken in the order of the groups.")
+        table.note("The rows have no labels, so their order was assumed.")
     return values.reshape(shape)
 
 

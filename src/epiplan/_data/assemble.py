@@ -3,7 +3,8 @@
 import numpy as np
 
 from epiplan._data.adjust import adjust
-from epiplan._data.cells import count, distinct, some, tidy
+from epiplan._data.cells import count, distinct, names_total, some, tidy
+from epiplan._data.header import kind
 from epiplan._data.numbers import is_number
 from epiplan._data.options import ReadOptions, setting
 from epiplan._data.periods import Periods, periods_of, without_gaps
@@ -115,15 +116,26 @@ def _several_rows(reports: Reports, rows: Ints) -> InputError:
 
 
 def _refuse_double_count(reports: Reports, at: Ints, total: Floats, per_period: Ints) -> None:
-    """A row that is half of the sum, date after date, is the total of the others."""
+    """A row is the total of the others if it says so, or if it is half of the sum date after date."""
+    table = reports.table
+    worded = [i for i in range(len(table.header)) if any(kind(row[i]) == "text" for row in table.sample)]
+    table.load(worded if table.options.sum_rows else [])
+    for column in worded if table.options.sum_rows else []:
+        codes, found = distinct(table.cells(column))
+        named = np.array([len(str(cell)) < 25 and names_total(cell) for cell in found])[codes][reports.row]
+        if (beside := named & (np.bincount(at, ~named)[at] > 0)).any():
+            raise _counted_twice(reports, beside.argmax())
     largest = np.zeros(len(total))
     np.fmax.at(largest, at, reports.value)
     telling = (per_period >= 3) & (total >= 20)
     halves = telling & (np.abs(2 * largest - total) <= 0.01 * total)
     if halves.sum() >= 3 and halves.sum() >= 0.8 * telling.sum():
-        figure = np.flatnonzero(halves[at] & (reports.value == largest[at]))[-1]
-        raise InputError(
-            "This row is the total of the other rows of its date, so adding them all would count twice",
-            "Pick the total alone, or only its parts, with --where.",
-            reports.table.place(reports.row[figure]),
-        )
+        raise _counted_twice(reports, np.flatnonzero(halves[at] & (reports.value == largest[at]))[-1])
+
+
+def _counted_twice(reports: Reports, figure: np.intp) -> InputError:
+    return InputError(
+        "This row is the total of other rows of its date, so adding them all would count twice",
+        "Pick the total alone, or only its parts, with --where.",
+        reports.table.place(reports.row[figure]),
+    )

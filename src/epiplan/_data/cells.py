@@ -41,6 +41,8 @@ def tidy(cell: Cell) -> str:
         text = _SUPERSCRIPTS.sub(lambda raised: "^" + raised[0], _INVISIBLE.sub("", text))
         text = unicodedata.normalize("NFKC", text).translate(_SIGNS)
         text = re.sub(r"\d", lambda digit: str(int(digit[0])), text)
+    if text.startswith('="'):  # how exports stop a spreadsheet from converting a cell
+        text = text[1:].strip('"')
     return " ".join(text.split())
 
 
@@ -73,7 +75,7 @@ def _loose(cell: Cell) -> str:
     text = fold(cell).strip("*#' ")
     if code := re.fullmatch(r"0*(\d+)(\.0+)?", text):
         return code[1]
-    return text.replace("_", " ")
+    return re.sub(r"(?<=\w)-(?=\w)|_", " ", text)
 
 
 def names_total(cell: Cell) -> bool:

@@ -16,42 +16,23 @@ from epiplan._types import Flags, Floats, Ints
 
 WEEK_WORDS = {
     *("week", "weeks", "wk", "epiweek", "yearweek", "isoweek", "mmwrweek", "kw", "woche", "meldewoche", "se"),
-    *(
-        "kalenderwoche",
-        "semaine",
-        "semana",
-        "settimana",
-        "vecka",
-        "uge",
-        "uke",
-        "viikko",
-        "tydzien",
-        "週",
-        "周",
-    ),
+    *("kalenderwoche", "semaine", "semana", "settimana", "vecka", "uge", "uke", "viikko", "tydzien"),
+    *("weeknr", "weeknummer", "veckonummer", "tyden", "hafta", "неделя", "週", "周", "주"),
 }
 MONTH_WORDS = {"month", "monat", "mois", "mes", "mese", "maand", "manad", "miesiac", "月", "월"}
 YEAR_WORDS = {
     *("year", "yr", "epiyear", "isoyear", "mmwryear", "jahr", "meldejahr", "annee", "an", "ano", "anio"),
     *("anno", "jaar", "ar", "vuosi", "rok", "год", "年", "년"),
 }
+SEASON_WORDS = {"season", "saison", "temporada", "stagione", "seizoen", "sasong"}
 DAY_WORDS = {"day", "days", "tag", "jour", "dia", "giorno", "dag", "dzien", "день", "日", "일"}
 DATE_WORDS = {
-    "date",
-    "dates",
-    "datum",
-    "data",
-    "fecha",
-    "dato",
-    "time",
-    "timestamp",
-    "t",
-    "дата",
-    "日付",
-    "日期",
+    *("date", "dates", "datum", "data", "fecha", "dato", "time", "timestamp", "t", "дата", "日付", "日期"),
 }
 
-_MMWR_CUES = re.compile(r"mmwr|epi[ _-]?week|epidemiologic(al week|a\b)|\b(cdc|fluview|hhs|region type)\b")
+_MMWR_CUES = re.compile(
+    r"^se$|mmwr|epi[ _-]?week|epidemiologic(al week|a\b)|\b(cdc|fluview|hhs|region type)\b"
+)
 _ISO_CUES = re.compile(r"\biso(\b|_|week)|kw|woche")
 _EPOCH = date(1970, 1, 1).toordinal()
 _SPREADSHEET_EPOCH = date(1899, 12, 30).toordinal() - _EPOCH
@@ -114,6 +95,8 @@ def _counted(numbers: Floats, name: str) -> Times:
     if low > 20_000 and high < 80_000:
         days = np.floor(numbers) + _SPREADSHEET_EPOCH
         return Times(days, days, notes=[f"Read '{name}' as spreadsheet dates, counted from 1900."])
+    if low >= 1 and high < 32 and (numbers % 1 > 0).any():
+        raise CellError("", f"'{name}' holds neither dates nor whole days", "Dates need a year.")
     whole = np.where((numbers % 1 == 0) & (np.abs(numbers) <= 20_000), numbers, np.nan)
     if named & YEAR_WORDS and low >= 1800 and high < 2200:
         spans = np.array(
@@ -123,6 +106,8 @@ def _counted(numbers: Floats, name: str) -> Times:
     if named & (MONTH_WORDS | YEAR_WORDS):
         raise CellError("", f"'{name}' alone gives no dates", f"Give {setting('date_column', 'YEAR+MONTH')}.")
     if named & WEEK_WORDS:
+        if np.abs(np.diff(whole[np.isfinite(whole)])).max(initial=0) > 40 and high <= 53:
+            raise CellError("", f"The weeks in '{name}' pass a new year, but have no year", "Add the year.")
         return Times(7 * whole - 7, 7 * whole - 1, False, ["No year is given: week 1 is days 0 to 6."])
     return Times(whole, whole, dated=False)
 
@@ -160,7 +145,7 @@ def _date_order(found: dict[Spelling, Cell], options: ReadOptions, notes: list[s
         spread = {order: np.nanmax(days[order]) - np.nanmin(days[order]) for order in orders}
         orders = [order for order in orders if spread[order] <= 2 * min(spread.values()) + 360]
     example = next((one for one in open_dates if one.numbers[0] != one.numbers[1]), open_dates[0])
-    if orders == ["dmy", "mdy"] and all("." in str(found[one])[:3] for one in open_dates):
+    if orders == ["dmy", "mdy"] and all(re.match(r"\d+\.", tidy(found[one])) for one in open_dates):
         notes.append(f"Read {some([found[example]])} with the day first, as dates with dots are written.")
     elif any(not np.array_equal(days[order], days[orders[0]], equal_nan=True) for order in orders):
         raise CellError(

@@ -11,6 +11,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Protocol
 
+import numpy as np
+
 from epiplan._data.cells import HEAD_ROWS, Cell, Cells, some
 from epiplan._data.dates import is_date
 from epiplan._data.numbers import is_number
@@ -18,6 +20,7 @@ from epiplan._data.options import ReadOptions
 from epiplan._data.text import read_bytes, to_utf8, too_large
 from epiplan._data.workbook import is_workbook, open_sheet
 from epiplan._errors import InputError
+from epiplan._types import Ints
 
 MAX_BYTES = 500_000_000
 MAX_COLUMNS = 20_000
@@ -38,9 +41,14 @@ class Grid(Protocol):
 
     head: list[list[Cell]]
     notes: list[str]
+    ends_whole: bool
+    """False if the file stops in mid-line, as a broken download does."""
 
     def columns(self, wanted: Sequence[int], width: int, skip: int) -> list[Cells]:
         """The cells in the `wanted` columns, none beyond number `width`, after the first `skip` rows."""
+
+    def widths(self, skip: int) -> Ints:
+        """The number of cells in each row after the first `skip`; nothing if rows cannot differ in that."""
 
     def line(self, row: int) -> int:
         """The line of the file on which a row starts."""
@@ -86,7 +94,7 @@ class Delimited:
                 raise InputError(f"The file is {kind}", "Give a table saved as CSV, TSV or xlsx.")
         if re.search(rb"\S", text) is None:
             raise InputError("The file is empty", "Save or download it again.")
-        self.notes = notes
+        self.notes, self.ends_whole = notes, text.endswith(b"\n")
         self._text = _without_wrapping(text.replace(b"\0", b""))
         self._separator = self._find_separator()
         self.head: list[list[Cell]] = [list(row) for row, _ in self._rows(self._separator, HEAD_ROWS)]
@@ -114,6 +122,13 @@ class Delimited:
         except pd.errors.ParserError:
             raise InputError("A quotation mark is never closed", "Close it, or remove it.") from None
         return [frame[str(column)].to_numpy() for column in wanted]
+
+    def widths(self, skip: int) -> Ints:
+        if self._separator == " ":
+            return np.zeros(0, dtype=np.int64)
+        signs = self._text.translate(None, bytes(set(range(256)) - set(f'{self._separator}"\n'.encode())))
+        signs = re.sub(rb'"[^"]*"', b"", signs.replace(b'""', b"")) + b"\n" * (self._text[-1:] != b"\n")
+        return np.diff(np.flatnonzero(np.frombuffer(signs, np.uint8) == ord("\n")), prepend=-1)[skip:]
 
     def line(self, row: int) -> int:
         if row == 0 or b'"' not in self._text:
@@ -156,6 +171,9 @@ def _without_wrapping(text: bytes) -> bytes:
         text = after + text[len(before) :]
     if ending := re.search(rb"(\n```|\x1a)\s*$", text[-100:]):
         text = text[: -len(ending[0])]
+    # A spreadsheet that takes each line for one cell saves each line in quotes.
+    if re.match(rb'(?=.*[A-Za-z].*)(?:"(?=.*[,;])(?:[^"\n]|"")*"\n){3}', text[:100_000]):
+        text = re.sub(rb'(?m)^"(.*)"$', lambda line: line[1].replace(b'""', b'"'), text)
     return text
 
 

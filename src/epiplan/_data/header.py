@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
-from epiplan._data.cells import Cell, fold, matches, tidy
-from epiplan._data.dates import is_date
+from epiplan._data.cells import Cell, fold, matches, tidy, words
+from epiplan._data.dates import WEEK_WORDS, is_date
 from epiplan._data.numbers import is_gap, is_number
 from epiplan._data.spellings import spellings
 
@@ -36,10 +36,14 @@ def find_header(head: list[list[Cell]], expected: Sequence[str]) -> Header:
     for i in range(min(len(head), 40)):
         if across := _dates_across(head, kinds, i):
             return Header(_names(head, kinds, i, len(head[i])), i, i + 1, across)
+        if i and (names := _weeks_under_years(head[i - 1], head[i])):
+            return Header(names, i, i + 1, [j for j, name in enumerate(names) if is_date(name)])
+    if len(head[0]) > 1 and head[0] == ["", *map(str, range(len(head[0]) - 1))]:  # as pandas saves an array
+        return Header([f"column {i + 1}" for i in range(len(head[0]))], 0, 1, [])
     filled = [i for i, row in enumerate(kinds) if any(row)]
     best = max(filled, key=lambda i: _merit(head, kinds, filled, i, expected), default=None)
-    if best is None or not (_is_wordy(kinds[best]) or _named(head[best], expected) or _tops(kinds, best)):
-        first = next((i for i in filled if not _is_wordy(kinds[i])), 0)
+    if best is None or not (_named(head[best], expected) or _heads(kinds, best)):
+        first = next((i for i in filled if "number" in kinds[i]), 0)
         width = max(map(len, head[first:]), default=0)
         return Header([f"column {i + 1}" for i in range(width)], None, first, [])
     below = best + 1
@@ -47,7 +51,14 @@ def find_header(head: list[list[Cell]], expected: Sequence[str]) -> Header:
         groups, parts = _spread(head[best]), map(tidy, head[below])
         names = [_join(group, part) for group, part in zip(groups, parts, strict=False)]
         return Header(names, best, below + 1, [])
-    return Header(_names(head, kinds, best, len(head[best])), best, below, [])
+    names = _names(head, kinds, best, len(head[best]))
+    # R gives no name to the column of row names, not even an empty one.
+    rows = [row for row in head[below:] if row]
+    if rows and all(len(row) == len(names) + 1 and row[-1] != "" for row in rows):
+        firsts = [tidy(row[0]) for row in rows]
+        if len(rows) > 1 and (set(firsts) <= set(names) or firsts == [str(i + 1) for i in range(len(rows))]):
+            names.insert(0, "column 1")
+    return Header(names, best, below, [])
 
 
 def kind(cell: Cell) -> str:
@@ -65,6 +76,13 @@ def is_units(row: Sequence[Cell]) -> bool:
 
 def _is_wordy(kinds: list[str]) -> bool:
     return "text" in kinds and "date" not in kinds and "number" not in kinds
+
+
+def _heads(kinds: list[list[str]], i: int) -> bool:
+    """Whether row `i` can be a header. A lone first cell above several columns is a title."""
+    if not any(kinds[i][1:]) and any(sum(map(bool, row)) > 1 for row in kinds[i + 1 :]):
+        return False
+    return _is_wordy(kinds[i]) or _tops(kinds, i)
 
 
 def _named(row: list[Cell], expected: Sequence[str]) -> int:
@@ -121,6 +139,16 @@ def _dates_across(head: list[list[Cell]], kinds: list[list[str]], i: int) -> lis
         return []
     below = {kind(other[j]) for other in head[i + 1 :] for j in across[:2] + across[-2:] if j < len(other)}
     return across if "number" in below and "date" not in below else []
+
+
+def _weeks_under_years(above: list[Cell], row: list[Cell]) -> list[str]:
+    """The names of the columns, if `row` counts weeks under a row of years."""
+    pairs = list(zip(_spread([*above, *[""] * len(row)]), map(tidy, row), strict=False))
+    timely = [bool(re.fullmatch(r"(19|20)\d\d \d\d?", " ".join(pair))) for pair in pairs]
+    labels = {word for cell in row[:5] for word in words(cell)}
+    if sum(timely) < 3 or not labels & WEEK_WORDS:
+        return []
+    return [f"{year} week {cell}" if week else cell for (year, cell), week in zip(pairs, timely, strict=True)]
 
 
 def _serials_across(row: list[Cell]) -> list[int]:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from epiplan._data.numbers import is_number
 from epiplan._data.table import read_table
 from epiplan._errors import InputError
 from epiplan._types import Floats
@@ -17,7 +18,7 @@ def read_interval(source: Any) -> Floats:
     place = str(source) if isinstance(source, Path) else ""
     if isinstance(source, Path):
         table = read_table(source)
-        values = table.block(range(len(table.header)))
+        values = table.block([i for i in range(len(table.header)) if is_number(table.cells(i)[-1])] or [0])
     else:
         values = np.column_stack([source.index, source] if hasattr(source, "to_frame") else [source])
         values = values.astype(float)
@@ -27,9 +28,11 @@ def read_interval(source: Any) -> Floats:
             "Give a column of days and one of their chances, with no empty cell and nothing negative.",
             place,
         )
+    if (values[:, 0] % 1).any():
+        values = values[:, ::-1]
     days = values[:, 0] if values.shape[1] == 2 else np.arange(len(values))
     if (days % 1).any() or days.max() > _LONGEST or len(set(days)) < len(days):
-        raise InputError("The serial interval's first column must hold whole days, each once", place=place)
+        raise InputError("The serial interval's days must be whole, and each given once", place=place)
     chances = np.bincount(days.astype(int), values[:, -1]).astype(float)
     if chances[0] > 0:
         raise InputError(

@@ -141,9 +141,10 @@ def _decimal_mark(written: dict[str, Cell], elsewhere: Callable[[], Iterable[Cel
 
 def _counts_past_a_thousand(texts: Sequence[str], open_texts: Sequence[str]) -> bool:
     """Whole numbers that run into the hundreds and then gain a mark: 85, 410, 930, 1.204."""
-    whole = {int(text) for text in texts if text.isdigit() and len(text) < 20}
-    one_mark = len({text[-4] for text in open_texts}) == 1
-    return one_mark and len(whole) >= 3 and 100 <= max(whole) < 1000
+    whole = max((int(text) for text in texts if text.isdigit() and len(text) < 20), default=0)
+    least = min(float(text.replace(",", ".")) for text in open_texts)
+    # Beside 930, 1.204 is far nearer as 1204. Beside 140, 125.375 is not nearer as 125375.
+    return len({text[-4] for text in open_texts}) == 1 and 100 <= whole < 1000 and whole > 30 * least
 
 
 def _value(cell: Cell, factor: float, digits: str, mark: str) -> float:

@@ -10,7 +10,7 @@ from epiplan._data.dates import Times, parse_times
 from epiplan._data.numbers import is_number
 from epiplan._data.options import setting
 from epiplan._data.table import Table
-from epiplan._data.timeline import marks, row_times, time_columns
+from epiplan._data.timeline import marks, marks_by_week_number, row_times, time_columns
 from epiplan._errors import InputError, suggest
 from epiplan._types import Flags, Floats, Ints
 
@@ -46,6 +46,9 @@ def _down(table: Table) -> Reports:
         raise InputError("The table has no rows of data", "Save or download it again.", str(table.path))
     clock = time_columns(table, column)
     table.load([column, *clock, *table.options.where, len(table.header)])
+    table.fill_down(
+        [*clock, *(name for name, wanted in table.options.where.items() if all(wanted) and wanted)]
+    )
     every = row_times(table, clock)
     table, member = table.selected()
     times = every if table.rows is None else every.take(table.rows)
@@ -59,8 +62,9 @@ def _down(table: Table) -> Reports:
             f"No row has a date in {names}", f"Check {setting('date_column', 'NAME')}.", table.place()
         )
     table.check_widths()
+    _refuse_stray_year(table, times.first)
     # Two columns spell out each period, be it a single day. One date, whole or in three parts, does not.
-    said = "day" if len(clock) == 2 else marks(table.header[clock[0]])
+    said = "day" if len(clock) == 2 else marks(table.header[clock[0]]) or marks_by_week_number(table, times)
     return Reports(
         table, np.arange(len(table)), member, times, _numbers(table, [column])[:, 0], _days(every), said
     )
@@ -83,6 +87,17 @@ def _pass_over(table: Table, known: Flags, clock: list[int], column: int) -> Non
         table.note(
             f"Skipped {count(len(filled), 'row')} with no date ({shown}), from line {rest.line(filled[0])}."
         )
+
+
+def _refuse_stray_year(table: Table, days: Floats) -> None:
+    """In a file that is otherwise in order, a date that leaps a year from both its neighbours is a slip."""
+    steps = np.diff(days)
+    strays = np.flatnonzero((np.abs(steps[:-1]) > 300) & (np.abs(steps[:-1] + steps[1:]) <= 14)) + 1
+    if len(strays) and len(days) > 4 * len(strays):
+        steps = np.diff(np.delete(days, strays))
+        if (steps >= 0).all() or (steps <= 0).all():
+            cause = "This row's date is far from those above and below it"
+            raise InputError(cause, "Check its year.", table.place(strays[0]))
 
 
 def _across(table: Table) -> Reports:

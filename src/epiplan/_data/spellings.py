@@ -34,17 +34,18 @@ _MONTHS = [
 ]
 _WEEK = r"(?:w|wk|cw|kw|ew|se|s|v|week|woche|sem|semaine|semana|settimana|vecka|uge|uke|viikko|epi ?week)"
 _TIME = re.compile(
-    r"(?:t|,? (?:at )?|:)\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]\.?m\.?)? ?(?:z|[a-z]{3,4})?"
+    r"(?:t|,? (?:at )?|:)\d\d?[:h]\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]\.?m\.?)? ?(?:z|[a-z]{3,4})?"
     r" ?(?:[-+]\d\d:?\d{0,2})?(?=$| \d{4}$)"
 )
 _YEAR = r"((?:1[89]|2[01])\d\d)"
 _FORMS = [
     (form, re.compile(pattern), order)
     for form, pattern, order in (
-        ("ymd", rf"{_YEAR} ?[-/.年년_ ] ?(\d\d?) ?[-/.月월_ ] ?(\d\d?) ?[.日일]?", (1, 2, 3)),
+        ("ymd", rf"{_YEAR} ?[-/.年년_ m] ?(\d\d?) ?[-/.月월_ d] ?(\d\d?) ?[.日일]?", (1, 2, 3)),
         ("ymd", rf"{_YEAR}(0[1-9]|1[012])([0-3]\d)(?:\.0)?", (1, 2, 3)),
         ("dotted", rf"(\d\d?)\. ?(\d\d?)\. ?{_YEAR}\.?", (1, 2, 3)),
         ("open", rf"(\d\d?)[-/_ ](\d\d?)[-/_ ]{_YEAR}", (1, 2, 3)),
+        ("open", rf"([0-3]\d)([0-3]\d){_YEAR}", (1, 2, 3)),
         ("short", r"(\d\d?)([-/.])(\d\d?)\2(\d\d)", (1, 3, 4)),
         ("iso_week", rf"{_YEAR}[- ]?k?w(\d\d)", (1, 2)),
         ("week", rf"{_YEAR}[-/_,. ]*{_WEEK}[-_. ]*(\d\d?)", (1, 2)),
@@ -57,6 +58,11 @@ _FORMS = [
     )
 ]
 _WEEKDAY_BEFORE = re.compile(r"^[^\W\d]{2,12}[.,]* (?=\d+[-/.]\d+[-/.]\d)")
+_WEEKDAY = re.compile(
+    "mon|tue|wed|thu|fri|sat|sun|die|mit|don|fre|sam|son|lun|mar|mer|jeu|ven|dim|mie|jue|vie|sab|dom|gio|seg"
+    "|ter|qua|qui|sex|maa|din|woe|vri|zat|zon|man|tir|tis|ons|tor|lor"
+)
+_SHORT_SPAN = re.compile(rf"(.{{1,14}}?) ?(?:-|to|bis|au|al) ?(.{{1,18}}[ .]){_YEAR}")
 _REMARK_AFTER = re.compile(r" ?(\*+|\([^\W\d]+\)|\[[^]]*\])$")
 _SPAN = re.compile(r" (?:-|to|bis|au|al|a) | ?~ ?|(?<=\d{4}-\d\d-\d\d)/")
 
@@ -67,10 +73,32 @@ def spellings(cell: str) -> tuple[Spelling, ...]:
     if not 5 <= len(cell) <= 80:
         return ()
     text = _REMARK_AFTER.sub("", fold(cell)).strip("'")
-    found = [_spelling(part) for part in _SPAN.split(text, maxsplit=1)]
-    if len(found) == 2 and None in found:
-        found = [_spelling(text)] if len(re.findall(r"\d+", text)) <= 2 else []
-    return tuple(one for one in found if one)
+    text = re.sub(r"^x(?=\d)", "", text)  # R puts an X before a column's name that starts with a digit
+    # The years of Japan's present era, and the Buddhist years of Thailand.
+    text = re.sub(r"^(?:令和|r)(\d\d?)(?=[年.])", lambda year: str(2018 + int(year[1])), text)
+    text = re.sub(r"(?<=/)25[4-9]\d\b", lambda year: str(int(year[0]) - 543), text)
+    if one := _spelling(text):
+        return (one,)
+    ends = [end for part in _SPAN.split(text, maxsplit=1) if (end := _spelling(part))]
+    return tuple(ends) if len(ends) == 2 else _short_span(text)
+
+
+def _short_span(text: str) -> tuple[Spelling, ...]:
+    """A period whose ends share their year or month: 2-8 March 2020, Mar 1 - Mar 7, 2020, 2.3.-8.3.2020."""
+    if not (found := _SHORT_SPAN.fullmatch(text)):
+        return ()
+    left, right, year = found.groups()
+    end = _spelling(right + year) or _spelling(f"{left.split()[0]} {right}{year}")
+    if end is None or end.form not in ("ymd", "dotted"):
+        return ()
+    last = end.numbers if end.form == "ymd" else end.numbers[::-1]
+    if re.fullmatch(r"\d\d?\.?", left):
+        first: tuple[int, ...] = (*last[:2], int(left.rstrip(".")))
+    elif (start := _spelling(f"{left} {year}")) and start.form == end.form:
+        first = start.numbers if start.form == "ymd" else start.numbers[::-1]
+    else:
+        return ()
+    return Spelling("ymd", (first[0] - (first[1] > last[1]), *first[1:])), Spelling("ymd", last)
 
 
 def month_number(word: str) -> int | None:
@@ -94,11 +122,11 @@ def _spelling(text: str) -> Spelling | None:
 
 
 def _with_month_name(text: str) -> Spelling | None:
-    names = [word for word in re.findall(r"[^\W\d_]{3,}", text) if word != "del"]
+    names = [word for word in re.findall(r"[^\W\d_]{3,}", text) if word not in ("del", "feira", "года")]
     digits = re.findall(r"\d+", text)
     # A weekday may come first, and 'martes' or 'mardi' looks like March: the month is the last name.
     month = month_number(names[-1]) if 1 <= len(names) <= 2 else None
-    if month is None or "week" in text:
+    if month is None or (len(names) == 2 and not _WEEKDAY.match(names[0])):
         return None
     years = [int(text) for text in digits if re.fullmatch(_YEAR, text)]
     small = [int(text) for text in digits if len(text) <= 2]
@@ -106,6 +134,6 @@ def _with_month_name(text: str) -> Spelling | None:
         return Spelling("month", (years[0], month))
     if len(digits) == 2 and len(years) == len(small) == 1:
         return Spelling("ymd", (years[0], month, small[0]))
-    if len(digits) == len(small) == 2 and len(digits[1]) == 2:
+    if len(digits) == len(small) == 2 and len(digits[1]) == 2 and not re.search(r"\d ?- ?\d", text):
         return Spelling("ymd", (full_year(small[1]), month, small[0]))
     return None

@@ -176,15 +176,47 @@ class Table:
         return table, member
 
     def check_widths(self) -> None:
-        """Refuse a row with more cells than the header has names: its values are under the wrong names."""
-        beyond = self.cells(len(self.header))
-        for row in np.flatnonzero(beyond != ""):
-            if tidy(beyond[row]):
-                raise InputError(
-                    f"This row has more cells than the {len(self.header)} of the header",
-                    "Put quotes around a number or text that contains the separator.",
-                    self.place(row),
+        """Refuse a row whose cells have slipped under the wrong names, or that breaks off."""
+        beyond, widths = self.cells(len(self.header)), self.grid.widths(self.layout.body)
+        long = [row for row in np.flatnonzero(beyond != "") if tidy(beyond[row])]
+        if len(widths) == len(self.whole()):  # a stray quotation mark upsets the count
+            at_end = self.rows is None or self.rows[-1] == len(widths) - 1
+            widths = widths if self.rows is None else widths[self.rows]
+            # A slip may push nothing but an empty cell over the edge.
+            if any(not tidy(row[len(self.header) - 1]) for row in self.sample if tidy(row[0])):
+                long += list(
+                    np.flatnonzero(widths > max(len(self.header), np.quantile(widths, 0.5, method="lower")))[
+                        :1
+                    ]
                 )
+            if at_end and not self.grid.ends_whole and len(widths) > 2 and widths[-1] < widths[:-1].min():
+                cause = "The last row has fewer cells than the others, as if the file were cut short"
+                raise InputError(cause, "Download it again, or complete the row.", self.place(len(self) - 1))
+        if long:
+            raise InputError(
+                f"This row has more cells than the {len(self.header)} of the header",
+                "Put quotes around a number or text that contains the separator.",
+                self.place(long[0]),
+            )
+
+    def fill_down(self, columns: Sequence[str | int]) -> None:
+        """Repeat labels that are written only where they change, as in a pivot table."""
+        for index in map(self.index, columns):
+            cells = self._loaded[index]
+            if not (blank := cells == "").any():
+                continue
+            rows = np.flatnonzero(np.any([other != "" for other in self._loaded.values()], axis=0))
+            labels = np.flatnonzero(~blank[rows])
+            if (
+                not len(labels)
+                or labels[0] > 0
+                or (cells[rows[labels[1:]]] == cells[rows[labels[:-1]]]).any()
+            ):
+                continue
+            if ((runs := np.diff(labels, append=len(rows))) > 1).mean() > 0.5:
+                self._loaded[index] = cells.copy()
+                self._loaded[index][rows] = np.repeat(cells[rows[labels]], runs)
+                self.note(f"Took each empty cell of '{self.header[index]}' as a repeat of the one above.")
 
     @contextmanager
     def locating(self, columns: Sequence[int]) -> Iterator[None]:

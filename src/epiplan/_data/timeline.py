@@ -4,12 +4,14 @@ import re
 from dataclasses import replace
 
 import numpy as np
+from epiweeks import Week
 
 from epiplan._data.cells import Cell, CellError, distinct, fold, some, tidy, words
 from epiplan._data.dates import (
     DATE_WORDS,
     DAY_WORDS,
     MONTH_WORDS,
+    SEASON_WORDS,
     WEEK_WORDS,
     YEAR_WORDS,
     Times,
@@ -22,6 +24,7 @@ from epiplan._data.spellings import month_number, spellings
 from epiplan._data.table import Table
 from epiplan._errors import InputError
 
+_SEASON = re.compile(r"(\d{4}) ?[-/] ?(\d\d){1,2}")
 _PARTS = {
     "year": (YEAR_WORDS, 1800, 2199),
     "week": (WEEK_WORDS, 1, 53),
@@ -57,6 +60,7 @@ def row_times(table: Table, columns: list[int]) -> Times:
     parts = {_part(table, i, _sample(table, i), named=True): i for i in columns}
     forms = {
         ("year", "week"): "{} week {}",
+        ("season", "week"): "{} week {}",
         ("year", "month"): "{} m{}",
         ("year", "month", "day"): "{}-{}-{}",
     }
@@ -71,7 +75,9 @@ def row_times(table: Table, columns: list[int]) -> Times:
         codes, found = distinct(table.cells(i))
         key = key * len(found) + codes
     _, examples, codes = np.unique(key, return_index=True, return_inverse=True)
-    cells = zip(*(table.cells(parts[part])[examples] for part in order), strict=True)
+    cells = list(zip(*(table.cells(parts[part])[examples] for part in order), strict=True))
+    if "season" in parts:
+        cells = _with_years(table, cells)
     texts = [forms[order].format(*(_part_number(cell) or "?" for cell in row)) for row in cells]
     try:
         times = parse_times(texts, table.header[parts[order[1]]], table.options, table.context())
@@ -79,6 +85,18 @@ def row_times(table: Table, columns: list[int]) -> Times:
         raise error.at(str(table.path)) from None
     table.note(*times.notes)
     return times.take(codes)
+
+
+def _with_years(table: Table, rows: list[tuple[Cell, ...]]) -> list[tuple[Cell, ...]]:
+    """Seasons such as 2019/20, each with a week, as years and weeks."""
+    weeks = [_part_number(week) or 0 for _, week in rows]
+    opening = weeks[0] if 27 <= weeks[0] < 39 and weeks[1:2] == [weeks[0] + 1] else 40
+    table.note(f"Took each season to begin in week {opening}.")
+    seasons = (_SEASON.fullmatch(tidy(season)) for season, _ in rows)
+    return [
+        (str(int(season[1]) + (week < opening)) if season else "", str(week))
+        for season, week in zip(seasons, weeks, strict=True)
+    ]
 
 
 def _sample(table: Table, column: int) -> list[Cell]:
@@ -89,7 +107,7 @@ def _holds_dates(name: str, cells: list[Cell]) -> bool:
     figures = [cell for cell in cells if re.search(r"\d", str(cell))]
     if sum(map(is_date, figures)) > len(figures) / 2:
         # A season such as 2009/10 is spelt like a month.
-        return not {"season", "saison", "temporada", "stagione"} & set(words(name))
+        return not SEASON_WORDS & set(words(name))
     # Bare digits may be counts or codes, unless they have all eight of a date or a name that says so.
     spelt = [one[0] for cell in figures if (one := spellings(str(cell)))]
     timely = _is_timely(name) or bool(set(words(name)) & (WEEK_WORDS | MONTH_WORDS))
@@ -144,6 +162,17 @@ def marks(name: str) -> str | None:
     return "start" if re.search(starts, text) else None
 
 
+def marks_by_week_number(table: Table, times: Times) -> str | None:
+    """A Sunday ends an ISO week and starts an MMWR week. A column of week numbers may tell which is meant."""
+    weeks = [i for i in range(len(table.header)) if _part(table, i, _sample(table, i)) == "week"]
+    if not weeks or not times.dated or (times.first % 7 != 3).any():
+        return None
+    days = times.first[:500].astype("datetime64[D]").tolist()
+    numbers = [_part_number(cell) for cell in table.cells(weeks[0])[:500]]
+    iso, mmwr = ([Week.fromdate(day, system).week for day in days] for system in ("iso", "cdc"))
+    return "start" if numbers == mmwr != iso else None
+
+
 def _part_number(cell: Cell) -> int | None:
     text = fold(cell)
     found = re.fullmatch(r"[^\W\d]{0,7}[. ]*(\d{1,4})(\.0)?[年月日週周]?", text)
@@ -152,6 +181,8 @@ def _part_number(cell: Cell) -> int | None:
 
 def _part(table: Table, column: int, cells: list[Cell], named: bool = False) -> str | None:
     """Which part of a date a column holds. A column that the user `named` may be called anything."""
+    if set(words(table.header[column])) & SEASON_WORDS and cells and _SEASON.fullmatch(tidy(cells[0])):
+        return "season"
     numbers = [number for cell in cells if (number := _part_number(cell)) is not None]
     if len(numbers) <= len(cells) / 2:
         return None
@@ -165,7 +196,13 @@ def _in_parts(table: Table, samples: dict[int, list[Cell]]) -> list[int]:
     parts: dict[str | None, list[int]] = {}
     for i, cells in samples.items():
         parts.setdefault(_part(table, i, cells), []).append(i)
-    for wanted in (("year", "month", "day"), ("year", "week"), ("year", "month"), ("year",)):
+    for wanted in (
+        ("year", "month", "day"),
+        ("year", "week"),
+        ("season", "week"),
+        ("year", "month"),
+        ("year",),
+    ):
         if all(part in parts for part in wanted):
             found = [i for part in wanted for i in parts[part]]
             if len(found) > len(wanted):

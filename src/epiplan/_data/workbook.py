@@ -14,6 +14,7 @@ from epiplan._data.cells import HEAD_ROWS, Cell, Cells, matches, some
 from epiplan._data.numbers import is_number
 from epiplan._data.options import setting
 from epiplan._errors import InputError, suggest
+from epiplan._types import Ints
 
 MAX_UNPACKED_BYTES = 300_000_000
 MAX_CELLS = 20_000_000
@@ -22,12 +23,17 @@ MAX_CELLS = 20_000_000
 class Sheet:
     """The cells of one sheet, all in memory."""
 
+    ends_whole = True
+
     def __init__(self, rows: list[list[Cell]], notes: list[str]) -> None:
         self._rows, self.head, self.notes = rows, rows[:HEAD_ROWS], notes
 
     def columns(self, wanted: Sequence[int], width: int, skip: int) -> list[Cells]:
         rows = self._rows[skip:]
         return [np.array([row[i] if i < len(row) else "" for row in rows], dtype=object) for i in wanted]
+
+    def widths(self, skip: int) -> Ints:
+        return np.zeros(0, dtype=np.int64)
 
     def line(self, row: int) -> int:
         return row + 1

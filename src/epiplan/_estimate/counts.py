@@ -10,12 +10,15 @@ from epiplan._errors import InputError
 from epiplan._types import Floats
 
 
-def usable(series: Series) -> Series:
-    """The series from its first known value to its last, with no negative count. Doubts join its notes."""
+def usable(series: Series, base: bool = False) -> Series:
+    """The series from its first known value to its last, with no negative count. Doubts join its notes.
+
+    `base` keeps the period of a first running total too, though what was new in it is unknown.
+    """
     known = np.flatnonzero(np.isfinite(series.value))
     if not np.nansum(series.value) > 0:
         raise InputError("There are no cases in the series", "Check the column and the range of dates.")
-    series = series.take(slice(known[0], known[-1] + 1))
+    series = series.take(slice(max(known[0] - bool(base and series.earlier), 0), known[-1] + 1))
     series = series.noting(*_looks_cumulative(series), *_looks_incomplete(series))
     if not (corrections := int((series.value < 0).sum())):
         return series
@@ -30,7 +33,7 @@ def usable(series: Series) -> Series:
 
 def aligned(groups: list[Series]) -> list[Series]:
     """Several usable series, cut to the periods that they share."""
-    groups = [usable(group) for group in groups]
+    groups = [usable(group, base=True) for group in groups]
     since, until = max(group.start[0] for group in groups), min(group.end[-1] for group in groups)
     groups = [g.part(slice(*np.searchsorted(g.end, np.array([since, until + 1])))) for g in groups]
     if not len(groups[0]) or not all(np.array_equal(group.end, groups[0].end) for group in groups):
