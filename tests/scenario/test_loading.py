@@ -222,3 +222,11 @@ class TestChanges:
         assert "# per contact" in changed.to_toml()
         assert load(copy).to_dict() == changed.to_dict()
         assert run(pickle.loads(pickle.dumps(changed))).cost == run(changed).cost != run(load(path)).cost
+
+
+def test_pasted_spaces_and_a_legacy_encoding(path):
+    wanted = load(path).to_dict()
+    path.write_text(TEXT.replace(" = ", "\u00a0=\u00a0"), encoding="utf-8")
+    assert load(path).to_dict() == wanted
+    path.write_text(TEXT.replace("β", "b"), encoding="cp1252")
+    assert "not saved as UTF-8" in model_of(load(path)).warnings[0]

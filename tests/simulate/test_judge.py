@@ -366,3 +366,21 @@ class TestFailures:
     def test_a_negative_compartment_is_warned_of(self):
         result = run(scenario(compartments={"S": 1000}, flows={"jab": {"from": "S", "rate": 300}}))
         assert "S goes negative on day 3" in result.warnings[0]
+
+
+def test_figures_made_of_rounding_noise_do_not_stop_a_run():
+    noise = {"error": "integral(abs(S + I + R - 1))", "days": "integral(S + I + R > 1)"}
+    found = outcomes(sir(seeds=0.01, outcomes=noise | {"ill": "integral(gamma * I) / final(R)"}))
+    assert (found["error"], found["ill"]) == approx((0, 1), abs=1e-8)
+
+
+def test_peaks_in_a_large_model():
+    rates = np.linspace(0.2, 0.5, 250)
+    case = sir(
+        groups={"place": list(range(250))},
+        parameters={"beta": {"by": "place", "value": rates}},
+        limits={"ill": "peak(I) <= 0.3"},
+    )
+    assert run(case).limits["ill"].value == approx(
+        1 - (1 + np.log(10 * rates * 0.9999)) / (10 * rates), rel=2e-5
+    )

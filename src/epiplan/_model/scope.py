@@ -148,7 +148,7 @@ class Scope:
             known = [
                 known
                 for known in (*_ARITY, "min", "max", "sum", "day", *self.special)
-                if known.isidentifier()
+                if known.isidentifier() and known != "not"
             ]
             raise InputError(f"there is no function '{name}'", suggest(name, known))
         values = [self.evaluate(argument) for argument in call.arguments]

@@ -69,6 +69,8 @@ class Model:
         self._read_goals()
         self.gaps, self.widths = column(self.scope.switches.gaps), column(self.scope.switches.widths)
         self._check_data()
+        if scenario._source.encoding_guessed:
+            self.warnings.append("The scenario is not saved as UTF-8, so its words may be garbled.")
         if self.scope.compares_instants:
             self.warnings.append(
                 "A condition such as t == 10 holds for an instant only, so it has no effect outside a rule. "

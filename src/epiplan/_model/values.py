@@ -113,7 +113,7 @@ class Groups:
                 f"the groups do not match: this is {describe(value.axes)}, but must be {describe(axes)}",
                 "Multiply the matrix by a vector with @."
                 if group != extra[0]
-                else f"Use sum(…, {group}), pick a label as in x[{self.labels(group)[0]}], or change 'by'.",
+                else f"Use sum(…, {group}), pick a label as in x[{self.labels(group)[0]}], or give the entry a 'by'.",
             )
         self.size(axes)
         index = np.arange(self.size(value.axes)).reshape(self.shape(value.axes))

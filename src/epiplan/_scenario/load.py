@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from epiplan._data.text import read_text
+from epiplan._data.text import read_bytes, to_utf8
 from epiplan._errors import InputError, suggest
 from epiplan._scenario.scenario import Scenario
 from epiplan._scenario.source import Source
@@ -16,7 +16,7 @@ MAX_BYTES = 5_000_000
 EXAMPLES = Path(__file__).parents[1] / "scenarios"
 # Strings and comments are matched only to be passed over.
 _PIECE = re.compile(
-    r"""(?s:"{3}.*?"{3}|'{3}.*?'{3})|"(?:\\.|[^"\\\n])*+"|'[^'\n]*+'|\#.*|(?P<key>[\w-]++)(?=\s*[=.\]])|\w+"""
+    r"""(?s:"{3}.*?"{3}|'{3}.*?'{3})|"(?:\\.|[^"\\\n])*+"|'[^'\n]*+'|\#.*|(?P<key>[\w-]++)(?=\s*[=.\]])|\w+|\xa0"""
 )
 
 ScenarioLike: TypeAlias = Scenario | str | os.PathLike[str] | Mapping[str, Any]
@@ -41,8 +41,12 @@ def read(scenario: ScenarioLike) -> Scenario:
             cause = "this is a folder" if path.is_dir() else "there is no such file or bundled example"
             raise InputError(cause, suggest(name, [*nearby, *bundled()]), name)
         path = bundled()[name]
-    text = _keys_quoted(re.sub(r"\r\n?", "\n", read_text(path, MAX_BYTES)))
-    return Scenario(_parsed(text, name), Source(name, text, path.resolve().parent))
+    try:
+        content, guessed = to_utf8(read_bytes(path, MAX_BYTES))
+    except InputError as error:
+        raise error.at(name) from None
+    text = _tidied(content.decode())
+    return Scenario(_parsed(text, name), Source(name, text, path.resolve().parent, bool(guessed)))
 
 
 def sources(scenario: ScenarioLike) -> list[tuple[str, str | None]]:
@@ -58,11 +62,15 @@ def sources(scenario: ScenarioLike) -> list[tuple[str, str | None]]:
     return list(found.items())
 
 
-def _keys_quoted(text: str) -> str:
-    """TOML wants quotes around a key such as β. People leave them out."""
-    if text.isascii():
-        return text
-    return _PIECE.sub(lambda m: f'"{m["key"]}"' if m["key"] and not m["key"].isascii() else m[0], text)
+def _tidied(text: str) -> str:
+    """TOML wants quotes around a key such as β, and none of the no-break spaces that pasting brings."""
+
+    def mended(piece: re.Match[str]) -> str:
+        if piece["key"] and not piece["key"].isascii():
+            return f'"{piece["key"]}"'
+        return " " if piece[0].isspace() else piece[0]
+
+    return text if text.isascii() else _PIECE.sub(mended, text)
 
 
 def _parsed(text: str, name: str) -> dict[str, Any]:

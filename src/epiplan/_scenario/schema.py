@@ -198,7 +198,7 @@ class Spec(Table):
     @field_validator("format", mode="before")
     @classmethod
     def _known_format(cls, raw: Any) -> Any:
-        if type(raw) is not int or raw != FORMAT:
+        if isinstance(raw, bool) or raw not in (FORMAT, str(FORMAT)):
             remedy = f"Write format = {FORMAT}, or upgrade epiplan if the file was made for a later version."
             raise InputError(f"this version of epiplan cannot read format {raw!r}", remedy)
-        return raw
+        return FORMAT

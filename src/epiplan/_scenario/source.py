@@ -17,6 +17,7 @@ class Source:
     """The file as the user named it."""
     text: str = ""
     folder: Path | None = None
+    encoding_guessed: bool = False
 
     def place(self, *path: object) -> str:
         """As in "flu.toml, line 12, flows.infection.rate"."""

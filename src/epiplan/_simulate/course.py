@@ -1,5 +1,6 @@
 """The course of one run as a continuous curve, and the reducers that look along it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,7 @@ from epiplan._types import Floats, Function, Ints
 
 _SHARES = np.linspace(0, 1, 5)
 _ZOOM = np.linspace(0, 1, 17)
-_CELLS = 2_000_000  # numbers worked on at once, which bounds the memory of a large model
+_BATCH = 200_000  # numbers worked on at once, which bounds the memory of a large model
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +52,8 @@ class Course:
     def scan(self, quantities: Function, first: float, shares: Floats = _SHARES) -> tuple[Ints, Floats]:
         """The steps from a day on, and the quantities at some points of each: (step, point, quantity)."""
         steps = np.flatnonzero(self.starts > first - INSTANT)
-        values = self._at(quantities, np.repeat(steps, len(shares)), np.tile(shares, len(steps)))
-        return steps, values.reshape(len(steps), len(shares), -1)
+        batches = self._batches(quantities, np.repeat(steps, len(shares)), np.tile(shares, len(steps)))
+        return steps, np.concatenate(list(batches)).reshape(len(steps), len(shares), -1)
 
     def peaks(self, quantities: Function, first: float) -> tuple[Floats, Floats, Ints, Floats]:
         """Each quantity's greatest value, its day, and the step and share at which it lies."""
@@ -70,9 +71,10 @@ class Course:
         ]
         count = values.shape[2]
         which, low, width = np.tile(np.arange(count), 2), np.zeros(2 * count), 1.0
-        for _ in range(3):
+        # Each closer look costs the square of the model's size. The first leaves about 1e-5 of a smooth peak.
+        for _ in range(3 if count * self.states < 100_000 else 1):
             shares = np.clip(low[:, None] + width * _ZOOM, 0, 1)
-            zoomed = self._own(quantities, best, shares, which)
+            zoomed = self.entries(quantities, best[:, None], shares, which[:, None])
             share, top = shares[np.arange(len(best)), zoomed.argmax(axis=1)], zoomed.max(axis=1)
             width /= 8
             low = share - width / 2
@@ -88,23 +90,27 @@ class Course:
         origin, width = np.full(len(best), float(latest)), -1.0 if latest else 1.0
         for _ in range(6):
             shares = np.clip(origin[:, None] + width * _ZOOM, 0, 1)
-            found = self._own(conditions, best, shares, np.arange(len(best))).argmax(axis=1)
+            found = self.entries(conditions, best[:, None], shares, np.arange(len(best))[:, None]).argmax(
+                axis=1
+            )
             share = shares[np.arange(len(best)), found]
             width /= 16
             origin = share - width * (found > 0)
         return np.where(holds.any(axis=0), (self.starts[best] + share * self.lengths[best]).round(6), np.nan)
 
-    def _at(self, quantities: Function, steps: Ints, shares: Floats) -> Floats:
-        count = max(1, _CELLS // self.ends.shape[2])
-        parts = (slice(i, i + count) for i in range(0, len(steps), count))
-        return np.concatenate(
-            [over(quantities, *self.moments(steps[part], shares[part]), self.parameters) for part in parts]
-        )
+    def entries(self, quantities: Function, steps: Ints, shares: Floats, which: Ints) -> Floats:
+        """Single entries of the quantities, each at its own moment. The three arrays broadcast."""
+        steps, shares, which = np.broadcast_arrays(steps, shares, which)
+        moments, rows = np.unique((steps + 1j * shares).ravel(), return_inverse=True)
+        found, done = np.empty(len(rows)), 0
+        for values in self._batches(quantities, moments.real.astype(np.int64), moments.imag):
+            own = (rows >= done) & (rows < done + len(values))
+            found[own] = values[rows[own] - done, which.ravel()[own]]
+            done += len(values)
+        return found.reshape(steps.shape)
 
-    def _own(self, quantities: Function, steps: Ints, shares: Floats, which: Ints) -> Floats:
-        """For each row of shares, one quantity within one step."""
-        if len(steps) > 1 and shares.size * quantities.nnz_out(0) > _CELLS:
-            halves = zip(*(np.array_split(rows, 2) for rows in (steps, shares, which)), strict=True)
-            return np.concatenate([self._own(quantities, *half) for half in halves])
-        values = self._at(quantities, np.repeat(steps, shares.shape[1]), shares.ravel())
-        return values.reshape(*shares.shape, -1)[np.arange(len(steps)), :, which]
+    def _batches(self, quantities: Function, steps: Ints, shares: Floats) -> Iterator[Floats]:
+        count = max(1, _BATCH // (self.ends.shape[2] + quantities.nnz_out(0)))
+        for first in range(0, len(steps), count):
+            part = slice(first, first + count)
+            yield over(quantities, *self.moments(steps[part], shares[part]), self.parameters)

@@ -83,7 +83,7 @@ class _Running:
         self.steps: list[Step] = []
         self.steppers: dict[Integrator, Stepper] = {}
         self.decisions: list[tuple[float, Floats]] = []
-        self.stiff = False
+        self.stiff, self.eased = False, 0
         self.widths = np.zeros(self.model.gaps.numel())
         self.negligible = np.full(len(self.y), NEGLIGIBLE)
 
@@ -175,11 +175,14 @@ class _Running:
         if sliding.any():
             self.widths[sliding] = np.maximum(1e-7 * sizes, 10 * np.abs(recent[-20:]).max(axis=0))[sliding]
         elif self.stiff:
-            if self.negligible[0] != NEGLIGIBLE:
-                raise self._undefined(stalled)
-            # Rounding noise in a quantity that stays near zero can never meet a purely relative error.
             largest = np.abs(np.nan_to_num(course.ends[:, 1])).max(axis=0)
-            self.negligible = 1e-13 * np.maximum(largest, 1e-3 * largest[: self.nx].max()) + 2 * NEGLIGIBLE
+            self.eased += 1
+            if self.eased == 1:  # rounding noise in a quantity near zero can never meet a relative error
+                self.negligible += 1e-13 * np.maximum(largest, 1e-3 * largest[: self.nx].max())
+            elif self.eased == 2:  # nor can a count of the days on which such noise is above zero
+                self.negligible[self.nx + self.nu :] += 1e-3 * largest[self.nx + self.nu :]
+            else:
+                raise self._undefined(stalled)
         self.stiff = True
 
     def _course(self) -> Course:

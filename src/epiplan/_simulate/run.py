@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from epiplan._errors import InputError
-from epiplan._model.calls import Bound, function, over
+from epiplan._model.calls import Bound, function
 from epiplan._model.goals import TOLERANCE
 from epiplan._model.system import Model
 from epiplan._model.values import Axes, Needs, Value, column
@@ -118,8 +118,8 @@ class Run:
             sides, size = self._scorer.sides[name], limit.value.numel()
             if limit.peaks:
                 steps, shares = map(np.array, zip(*(self._worst[i] for i in limit.peaks), strict=True))
-                days, x, u = self.course.moments(steps, shares)
-                entries = over(sides, days, x, u, self.parameters).reshape(size, 3, size).diagonal(0, 0, 2)
+                days = self.course.starts[steps] + shares * self.course.lengths[steps]
+                entries = self.course.entries(sides, steps, shares, np.arange(3 * size).reshape(3, size))
             else:
                 days, entries = np.full(size, np.nan), Bound(sides)(reduced, self.parameters).reshape(3, size)
             if name in self._scorer.peaked:
