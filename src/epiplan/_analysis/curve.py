@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from epiplan._analysis.trials import Trial
+from epiplan._analysis.attempts import Trial
 from epiplan._errors import InputError, suggest
 from epiplan._model.system import model_of
 from epiplan._scenario.expression import Call, parse, walk

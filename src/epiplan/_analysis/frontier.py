@@ -10,8 +10,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from epiplan._analysis.attempts import attempt
 from epiplan._analysis.curve import RESOLUTION, Aim, Curve, Point
-from epiplan._analysis.trials import attempt
 from epiplan._control.policies import policy_names
 from epiplan._errors import EpiplanError
 from epiplan._progress import tell

@@ -10,7 +10,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from epiplan import __version__
-from epiplan._analysis.trials import Trial
+from epiplan._analysis.attempts import Trial
 from epiplan._files import write_file
 from epiplan._scenario.scenario import Scenario
 

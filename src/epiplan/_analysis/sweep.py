@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from epiplan._analysis.attempts import Trial, attempt
 from epiplan._analysis.store import Store, checksum, fingerprint
-from epiplan._analysis.trials import Trial, attempt
 from epiplan._errors import InputError
 from epiplan._progress import tell
 from epiplan._scenario.scenario import Scenario
