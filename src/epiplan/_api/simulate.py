@@ -104,9 +104,11 @@ class Choice:
 
 
 def choose(
-    policy: PolicyLike, world: Model, assumed: Scenario, seed: int = 0, as_guess: bool = False
+    policy: "PolicyLike | Choice", world: Model, assumed: Scenario, seed: int = 0, as_guess: bool = False
 ) -> Choice:
     """The policy that a name, a file, a folder of results, a table or a result stands for."""
+    if isinstance(policy, Choice):
+        return policy
     if isinstance(policy, str) and policy in policy_names(assumed):
         return Choice(policy, named_policy(policy, world, assumed, seed))
     from epiplan._control.timetable import read_schedule
@@ -127,11 +129,6 @@ def choose(
         remedy = "Give a policy's name, the path of a policy.csv, a DataFrame or a result."
         raise InputError(f"a {type(policy).__name__} is not a policy", remedy)
     return Choice("your plan", *read_schedule(policy, model_of(assumed), as_guess))
-
-
-def policy_from(policy: PolicyLike, world: Model, assumed: Scenario, seed: int = 0) -> tuple[str, Policy]:
-    chosen = choose(policy, world, assumed, seed)
-    return chosen.name, chosen.policy
 
 
 class Simulation(Result):

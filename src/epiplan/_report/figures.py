@@ -1,6 +1,7 @@
 """The figures of one run, or of several laid over each other."""
 
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 
 import numpy as np
 
@@ -114,19 +115,25 @@ def state_chart(outline: Outline) -> Chart:
     return Chart(plots, caption + past_note(outline))
 
 
-def overlay(outlines: Mapping[str, Outline], states: bool = False, caption: str = "") -> Chart:
+def palette(names: Sequence[str]) -> dict[str, str]:
+    """A colour for each policy. The baseline is grey, unless it is the subject."""
+    spare = cycle(COLORS)
+    return {name: GREY if name == "Baseline" and index else next(spare) for index, name in enumerate(names)}
+
+
+def overlay(
+    outlines: Mapping[str, Outline],
+    states: bool = False,
+    caption: str = "",
+    colors: Mapping[str, str] | None = None,
+) -> Chart:
     """Several policies on the same axes, the first of them in front."""
-    first = next(iter(outlines.values()))
-    spare = iter(COLORS * len(outlines))
-    colors = {
-        name: GREY if name == "Baseline" and index else next(spare) for index, name in enumerate(outlines)
-    }
+    first, colored = next(iter(outlines.values())), colors or palette(list(outlines))
 
     def draw(plot: Plot, curves: Mapping[str, tuple[Floats, Floats]], step: bool = False) -> Plot:
         for index, (name, (days, values)) in enumerate(curves.items()):
             width = 1.5 if index else 2.6
-            plot.line(when(days, first.start), values, name, color=colors[name], step=step, width=width)
-            plot.traces[-1]["zorder"] = int(not index)
+            plot.line(when(days, first.start), values, name, color=colored[name], step=step, width=width)
         return plot
 
     plots = []

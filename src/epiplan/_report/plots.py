@@ -211,7 +211,10 @@ class Chart:
             "margin": {"l": 48, "r": 12, "t": 8, "b": 28},
             "height": self.height(plot),
         }
-        spec: Spec = _plain({"data": plot.traces, "layout": _STYLE | frame | plot.layout})
+        traces = [_evenly(trace) for trace in plot.traces]
+        spec: Spec = _plain({"data": traces, "layout": _STYLE | frame | plot.layout})
+        if any(isinstance(trace.get("x0"), str) for trace in traces):
+            spec["layout"]["xaxis"]["type"] = "date"
         return spec
 
     def figure(self) -> Any:
@@ -259,6 +262,18 @@ def _coloured(traces: list[Spec]) -> list[Key]:
     return list(legend.values())
 
 
+def _evenly(trace: Spec) -> Spec:
+    """Evenly spaced dates as a start and a step in milliseconds, which is shorter and quicker to draw."""
+    x = trace.get("x")
+    if trace.get("type") != "scatter" or not isinstance(x, np.ndarray) or x.dtype.kind != "M" or len(x) < 3:
+        return trace
+    steps = np.diff(x) / np.timedelta64(1, "ms")
+    if np.ptp(steps):
+        return trace
+    rest = {key: item for key, item in trace.items() if key != "x"}
+    return rest | {"x0": str(np.datetime_as_string(x[0], "m")), "dx": int(steps[0])}
+
+
 def _faded(color: str, opacity: float) -> str:
     return f"rgba({','.join(str(part) for part in bytes.fromhex(color[1:]))},{opacity})"
 
@@ -278,5 +293,7 @@ def _plain(value: Any) -> Any:
         if array.dtype.kind == "M":
             whole_days = np.all(array == array.astype("datetime64[D]"))
             return np.datetime_as_string(array, "D" if whole_days else "m").tolist()
+        if array.dtype.kind == "f" and array.ndim == 1:
+            return [float(f"{item:.7g}") if math.isfinite(item) else None for item in array.tolist()]
         return _plain(array.tolist())
     return [_plain(item) for item in value] if isinstance(value, list | tuple | range) else value

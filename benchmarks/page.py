@@ -1,0 +1,57 @@
+"""How quickly the interactive page answers a slider, and how quickly `epiplan --help` starts.
+
+The page for `germany` is served on loopback and opened in Chromium at laptop size. Once the best plan is
+there, a slider is moved 20 times, and the browser's clock runs from each move until the first frame with
+a redrawn plot, and until every plot and the table have followed. `--help` is timed as a whole process, in turns with a
+Python that does nothing. Every figure is a median.
+"""
+
+import subprocess
+import sys
+import time
+from pathlib import Path
+from statistics import median
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+
+from browser import chromium, visit
+
+from epiplan._app.serve import serving
+
+MOVE = """async (share) => {
+  const slider = document.querySelector("#values input[type=range]");
+  const frame = () => new Promise(requestAnimationFrame);
+  const plots = [...document.querySelectorAll("#chart .plot")], before = plots.map((plot) => plot.data);
+  const start = performance.now();
+  slider.value = Number(slider.min) + share * (slider.max - slider.min);
+  slider.dispatchEvent(new Event("input", { bubbles: true }));
+  while (plots.every((plot, index) => plot.isConnected && plot.data === before[index])) await frame();
+  const first = performance.now();
+  while (document.body.dataset.settled !== "true" || document.querySelector(".plot[data-spec]")) await frame();
+  return [first - start, performance.now() - start];
+}"""
+
+
+def slider():
+    with serving("germany") as address, chromium() as browser:
+        page = visit(browser, address)
+        page.wait_for_selector("#plan-job[data-answer=fresh]")
+        moves = [page.evaluate(MOVE, (n + 0.5) / 20) for n in range(20)]
+    return [median(times) for times in zip(*moves, strict=True)]
+
+
+def start_up():
+    def timed(*arguments):
+        start = time.perf_counter()
+        subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
+        return 1000 * (time.perf_counter() - start)
+
+    turns = [(timed("-m", "epiplan", "--help"), timed("-c", "pass")) for _ in range(11)]
+    return [median(times) for times in zip(*turns, strict=True)]
+
+
+if __name__ == "__main__":
+    names = ["Slider to first plot", "Slider to all plots and the table", "`epiplan --help`", "Python alone"]
+    print("| Wait | Milliseconds |\n|---|---|")
+    for name, milliseconds in zip(names, [*slider(), *start_up()], strict=True):
+        print(f"| {name} | {milliseconds:.0f} |")

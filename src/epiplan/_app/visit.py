@@ -1,0 +1,196 @@
+"""One visitor's page: their values, their plan, their jobs, and what they are shown."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from epiplan._analysis.outline import Outline
+from epiplan._api.simulate import Choice, Simulation, choose
+from epiplan._app import dials
+from epiplan._app.jobs import Case, Job, find_plan, stress_policies
+from epiplan._errors import EpiplanError
+from epiplan._files import csv_text
+from epiplan._model.system import model_of
+from epiplan._report import figures, render, words
+from epiplan._report.comparison import comparison_table
+from epiplan._report.page import Notice, Table
+from epiplan._simulate.judge import judge
+from epiplan._simulate.policy import Policy, Schedule
+
+OWN = "your plan"
+
+
+def title(name: str) -> str:
+    return "Best plan found" if name == "optimal" else words.heading(name)
+
+
+class Exhibit:
+    """What all visitors share, and none can change."""
+
+    def __init__(self, case: Case) -> None:
+        self.case, self.model = case, model_of(case.assumed)
+        self.parameters, self.controls = dials.parameter_dials(self.model), dials.control_dials(self.model)
+        self.plannable = bool(self.controls and self.model.costs)
+        self.uncertain = any(spec.uncertain for spec in self.model.spec.parameters.values())
+        policies = self.model.spec.policies
+        # Others tune or solve something first, and are worked out along with the best plan.
+        self.quick = [n for n, spec in policies.items() if hasattr(spec, "tune") and not spec.tune]
+        self.names = [OWN] * bool(self.controls) + ["optimal"] * self.plannable + ["baseline", *policies]
+        self.jobs: list[Job] = []
+        self.first_plan = self.start({}, find_plan, case) if self.plannable else None
+
+    def start(self, *job: Any) -> Job:
+        self.jobs = [other for other in self.jobs if other.running] + [Job(*job)]
+        return self.jobs[-1]
+
+    def close(self) -> None:
+        for job in self.jobs:
+            job.stop()
+
+
+class Visit:
+    def __init__(self, exhibit: Exhibit) -> None:
+        self.exhibit, self.case, self.scenario = exhibit, exhibit.case, exhibit.case.assumed
+        self.own = dials.own_schedule(exhibit.model, exhibit.controls, [])
+        self.jobs: dict[str, Job | None] = {"plan": exhibit.first_plan, "stress": None}
+        self.done: dict[str, Job] = {}
+        """The last job of each kind that gave an answer."""
+        self.message = ""
+        self._runs: dict[str, tuple[object, Outline]] = {}
+        self._drawn: object = None
+        self._sent: dict[str, Any] = {}
+
+    @property
+    def busy(self) -> bool:
+        return any(job and job.running for job in self.jobs.values())
+
+    def news(self, state: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+        """The parts of the page that have changed, given the state of its dials.
+
+        The chart comes first and alone, so that the browser draws it while the other policies are run.
+        """
+        for kind, job in self.jobs.items():
+            if job:
+                job.poll()
+                self.done |= {kind: job} if job.answer else {}
+        parts: dict[str, Any] = {}
+        if self._drawn != (state, self.done.get("plan")):
+            self._drawn = (state, self.done.get("plan"))
+            try:
+                self._take(state)
+                yield {"chart": self._chart(state.get("hidden", []))}
+                parts["table"], self.message = self._table(), ""
+            except EpiplanError as error:
+                self.message = _without_place(error)
+        parts |= {"message": self.message, "turn": state.get("turn")}
+        for kind, job in self.jobs.items():
+            done = self.done.get(kind)
+            parts[kind] = done.answer.shown if done and done.answer else ""
+            parts[f"{kind}_status"] = {
+                "step": job.step if job and job.running else "",
+                "error": job.error if job else "",
+                "answer": "none" if not done else "fresh" if self._fresh(kind) else "stale",
+            }
+        changed = {name: part for name, part in parts.items() if self._sent.get(name) != part}
+        self._sent |= changed
+        yield changed
+
+    def _take(self, state: Mapping[str, Any]) -> None:
+        exhibit = self.exhibit
+        changes = dials.changed_parameters(exhibit.model, exhibit.parameters, state.get("values", {}))
+        scenario = self.scenario if changes == self.case.changes else exhibit.case.assumed.set(changes)
+        self.own = dials.own_schedule(model_of(scenario), exhibit.controls, state.get("periods", []))
+        self.scenario, self.case = scenario, replace(self.case, changes=changes)
+
+    def _key(self, kind: str) -> object:
+        return self.case.changes if kind == "plan" else (self.case.changes, _content(self.own))
+
+    def _fresh(self, kind: str) -> bool:
+        return kind in self.done and self.done[kind].made_for == self._key(kind) and not self.message
+
+    def _schedules(self) -> Mapping[str, Schedule]:
+        done = self.done.get("plan")
+        return done.answer.schedules if done and done.answer else {}
+
+    def _outline(self, name: str) -> Outline | None:
+        """A policy under the visitor's values. What was decided for earlier values is replayed as it was."""
+        model, live = model_of(self.scenario), name in ("baseline", *self.exhibit.quick)
+        schedule = None if live else self.own if name == OWN else self._schedules().get(name)
+        if not live and schedule is None:
+            return None
+        key = (self.scenario, schedule and _content(schedule))
+        if name not in self._runs or self._runs[name][0] != key:
+            policy: Policy = schedule or choose(name, model, self.scenario, self.case.seed).policy
+            self._runs[name] = key, Outline(judge(model, policy))
+        return self._runs[name][1]
+
+    def _outlines(self, hidden: Sequence[str] = ()) -> dict[str, Outline]:
+        names = [name for name in self.exhibit.names if name not in hidden]
+        return {name: found for name in names if (found := self._outline(name))}
+
+    def _chart(self, hidden: Sequence[str]) -> str:
+        shown = {title(name): outline for name, outline in self._outlines(hidden).items()}
+        colors = figures.palette([title(name) for name in self.exhibit.names])
+        return render.fragment([figures.overlay(shown, states=True, colors=colors)] if shown else [])
+
+    def _table(self) -> str:
+        runs = {name: outline.run for name, outline in self._outlines().items()}
+        table, first = comparison_table(runs, most_outcomes=3), next(iter(runs.values()))
+        rows = table.cells()
+        for row, name in zip(rows, runs, strict=True):
+            row[0] = replace(row[0], text=title(name))
+            replayed = name not in (OWN, "baseline", *self.exhibit.quick)
+            if replayed and self.done["plan"].made_for != self.case.changes:
+                row[0] = replace(row[0], note="Out of date: made for earlier values", tone="warn")
+        warnings = map(Notice, dict.fromkeys([*first.model.warnings, *first.warnings]))
+        return render.fragment([Table(table.header, rows), *warnings])
+
+    def start(self, kind: str) -> None:
+        """Begin a job for the present values, or give up the one that is running."""
+        if (job := self.jobs[kind]) and job.running:
+            self._give_up(kind)
+        elif self.message:
+            return
+        elif kind == "plan":
+            self.jobs[kind] = self.exhibit.start(self._key(kind), find_plan, self.case)
+        else:
+            self.jobs[kind] = self.exhibit.start(
+                self._key(kind), stress_policies, self.case, self._policies()
+            )
+
+    def _policies(self) -> list[Choice | str]:
+        known = {OWN: self.own} | ({"optimal": self._schedules()["optimal"]} if self._fresh("plan") else {})
+        slow = [name for name, spec in self.exhibit.model.spec.policies.items() if spec.kind == "replan"]
+        return [Choice(n, known[n]) if n in known else n for n in self.exhibit.names if n not in slow]
+
+    def _give_up(self, kind: str) -> None:
+        job, self.jobs[kind] = self.jobs[kind], None
+        if job and job is not self.exhibit.first_plan:
+            job.stop()
+
+    def leave(self) -> None:
+        for kind in self.jobs:
+            self._give_up(kind)
+
+    def file(self, name: str) -> str:
+        """One of the downloads."""
+        if name == "scenario.toml":
+            return self.scenario.to_toml()
+        if name.startswith("your-"):
+            own = Simulation(self.scenario, judge(model_of(self.scenario), self.own), Choice(OWN, self.own))
+            return csv_text(own.policy) if name.endswith(".csv") else own._html()
+        return next(
+            (job.answer.files[name] for job in self.done.values() if job.answer and name in job.answer.files),
+            "",
+        )
+
+
+def _content(schedule: Schedule) -> tuple[bytes, bytes]:
+    return schedule.days.tobytes(), schedule.levels.tobytes()
+
+
+def _without_place(error: EpiplanError) -> str:
+    """A visitor has no file open, so a line number and advice on editing it would be no help."""
+    if not getattr(error, "place", ""):
+        return str(error)
+    return f"These values cannot be used: {getattr(error, 'cause', '').rstrip('.')}."
