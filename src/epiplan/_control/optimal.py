@@ -1,20 +1,29 @@
 """The best plan that can be found for a scenario."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
-from typing import Any, Literal
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache, partial
+from typing import Literal
 
 import numpy as np
 
 from epiplan._control.solve.planner import Found, Planner
 from epiplan._control.solve.reasons import Reasons, reasons_for
-from epiplan._control.solve.search import search
+from epiplan._control.solve.risk import Safety, risks_of, safest
+from epiplan._control.solve.search import distinct_optima, search
+from epiplan._control.solve.tiers import choices_of, tiered
 from epiplan._errors import InputError
 from epiplan._estimate.infection import infected_positions
 from epiplan._scenario.scenario import Scenario
+from epiplan._simulate.draws import Futures, draw
+from epiplan._simulate.judge import judge
 from epiplan._simulate.policy import Schedule
 from epiplan._simulate.run import Run
+
+_UNSETTLED = (
+    "The optimiser's grid and the accurate simulation still differed at the finest grid, as happens when a rate or "
+    "a cost jumps at a threshold. The figures are the simulation's, but a better plan may exist."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,12 +37,12 @@ class Optimum:
     warnings: list[str] = field(default_factory=list)
     free_cost: float | None = None
     """With tiers, the cost of the best plan that is not held to them."""
-    safety: Any = None
+    safety: Safety | None = None
     _found: Found | None = None
 
     @property
     def status(self) -> Literal["optimal", "infeasible"]:
-        return "optimal" if self.run.met else "infeasible"
+        return "optimal" if self.run.met and (not self.safety or self.safety.met) else "infeasible"
 
     @cached_property
     def reasons(self) -> Reasons | None:
@@ -50,7 +59,7 @@ def optimise(
     seed: int = 0,
     guesses: Sequence[Schedule] = (),
     risk: float | None = None,
-    futures: Callable[[int, int], Any] | None = None,
+    futures: Futures | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
 ) -> Optimum:
@@ -58,10 +67,30 @@ def optimise(
     if starts is not None and starts < (0 if guesses else 1):
         raise InputError(f"there cannot be {starts} starts", "Ask for 1 or more.", "--starts")
     planner = Planner(scenario, method)
-    (best, *others), count = search(planner, starts, seed, guesses, workers, scheduler)
+    model, risks = planner.judged, risks_of(planner.judged, risk)
+    if not planner.problem(0).free.any():
+        return _foregone(planner)
+    found, count = search(planner, starts, seed, guesses, workers, scheduler)
+    free_cost, safety = None, None
+    if choices_of(found[0].problem):
+        free_cost = found[0].run.cost if found[0].run.met else None
+        found = distinct_optima(planner, [tiered(planner, one) for one in found])
+    if risks:
+        best, safety = safest(planner, found[0], risks, futures or partial(draw, scenario), seed)
+        found, free_cost = [replace(best, run=judge(model, best.run.schedule))], None
+    best, *others = found
+    alternatives = [one.run for one in others if one.run.met]
+    warnings = [*_rising(best.run), *([] if best.settled else [_UNSETTLED])]
+    smooth = not choices_of(best.problem)
     return Optimum(
-        best.run, planner.method, count, [one.run for one in others], _warnings(best.run), _found=best
+        best.run, planner.method, count, alternatives, warnings, free_cost, safety, best if smooth else None
     )
+
+
+def _foregone(planner: Planner) -> Optimum:
+    problem = planner.problem(1)
+    run = judge(planner.judged, problem.schedule(np.zeros(problem.size)))
+    return Optimum(run, planner.method, 0, [], ["There is nothing to decide: no control is free to change."])
 
 
 @lru_cache(maxsize=8)
@@ -69,7 +98,7 @@ def optimal_schedule(scenario: Scenario, seed: int = 0) -> Schedule:
     return optimise(scenario, seed=seed).run.schedule
 
 
-def _warnings(run: Run) -> list[str]:
+def _rising(run: Run) -> list[str]:
     model = run.model
     _, x, _ = run.course.on(np.array([max(model.plan_from, model.days - 1), model.days]))
     before, last = x[:, infected_positions(model)].sum(axis=1)

@@ -1,18 +1,10 @@
-"""Direct multiple shooting: the states at every node are variables too, and IPOPT has exact second derivatives.
+"""Direct multiple shooting: the states at every node are variables too, and IPOPT has exact second derivatives."""
 
-A node's variables are asinh(x / scale). Where a state is sure to be positive and spans orders of magnitude, its
-scale is tiny and this is its logarithm; elsewhere, as where it may be exactly zero, it is nearly linear.
-"""
-
-from functools import lru_cache
-
-import casadi as ca
 import numpy as np
 
-from epiplan._control.solve.problem import Aim, Problem, Solution, Start, Trace
-from epiplan._control.solve.program import Piece, Program, Repeat, run
-from epiplan._control.solve.stage import Stage
-from epiplan._model.values import column
+from epiplan._control.solve.logarithms import pieces, scales_for, stage_numbers
+from epiplan._control.solve.problem import Aim, Problem, Solution, Start
+from epiplan._control.solve.program import Program, Repeat, run
 from epiplan._types import Floats
 
 _OPTIONS = {
@@ -55,7 +47,7 @@ def solve(problem: Problem, aim: Aim, shares: Floats, start: Start, earlier: Sol
     stages, endings, states = [], [], []
     for index, (trace, given) in enumerate(zip(traces, aim.given.copy(), strict=True)):
         given[-2:] *= weight
-        x, scales = trace.x, _scales([*problem.extremes, trace])
+        x, scales = trace.x, scales_for(problem, trace)
         if earlier:
             # A run from a changed state drifts far from the old plan's course, which is the better guess.
             x = np.where(
@@ -70,9 +62,7 @@ def solve(problem: Problem, aim: Aim, shares: Floats, start: Start, earlier: Sol
         own = layout.rows[index]
         floor[own[own > 0]] = np.where(aim.pinned[index], 0, -np.inf)[own > 0]
         ceiling[own[own > 0]] = np.minimum(aim.allowed[index], 1e3)[own > 0]
-        stages.append(
-            np.hstack([scales[:-1], scales[1:], problem.table, np.tile(given, (problem.stages, 1))])
-        )
+        stages.append(stage_numbers(problem, scales, given))
         endings.append(given)
         states.append(scales[1:])
     solver = layout.program.solver(_OPTIONS | (_AGAIN if earlier else _NEAR if start == "near" else _SKETCH))
@@ -86,16 +76,6 @@ def solve(problem: Problem, aim: Aim, shares: Floats, start: Start, earlier: Sol
     with np.errstate(over="ignore"):
         found["states"] = np.sinh(found["x"][layout.nodes[:, 1:]]) * states
     return Solution(np.clip(found["x"][: problem.size], 0, 1), stats["success"], aim, multipliers, found)
-
-
-def _scales(traces: list[Trace]) -> Floats:
-    """For each node and state."""
-    x = np.array([trace.x for trace in traces if trace.cost < np.inf])
-    least, most = x.min(axis=0), np.abs(x).max(axis=0)
-    wide = np.where(least > 0, least, np.inf).min(axis=0) < 1e-2 * most.max(axis=0)
-    fallback = np.where(most.max(axis=0) > 0, most.max(axis=0), 1)
-    linear = np.where(most > 0, np.maximum(most, 1e-6 * fallback), fallback)
-    return np.where(wide & (least > 0), np.maximum(1e-3 * least, 1e-40), linear)
 
 
 class _Transcription:
@@ -121,7 +101,7 @@ class _Transcription:
             spread = [np.broadcast_to(part, (futures, stages, part.shape[-1])) for part in parts]
             return np.concatenate(spread, axis=2).reshape(futures * stages, -1)
 
-        step, ending = _pieces(problem.stage)
+        step, ending = pieces(problem.stage)
         read = by_stage(self.nodes[:, :-1], problem.grid.blocks, self.tops[:, None], self.nodes[:, 1:])
         written = by_stage(
             sums[:, None], defects, self.rows[:, :split].reshape(futures, stages, split // stages)
@@ -137,15 +117,3 @@ class _Numbering:
     def __call__(self, *shape: int) -> np.ndarray:  # type: ignore[type-arg]
         first, self.count = self.count, self.count + int(np.prod(shape))
         return np.arange(first, self.count).reshape(shape)
-
-
-@lru_cache(maxsize=16)
-def _pieces(stage: Stage) -> tuple[Piece, Piece]:
-    x, shares, tops, row, given = stage.step.sx_in()
-    z, z_next, scale, scale_next = (ca.SX.sym(name, x.numel()) for name in ("z", "z", "scale", "scale"))
-    x_next, gains, gaps = stage.step(scale * ca.sinh(z), shares, tops, row, given)
-    outputs = column([gains, ca.asinh(x_next / scale_next) - z_next, gaps])
-    step = Piece(column([z, shares, tops, z_next]), column([scale, scale_next, row, given]), outputs)
-    totals = stage.ending.sx_in(0)
-    objective, gaps = stage.ending(totals, tops, given)
-    return step, Piece(column([totals, tops]), given, column([objective, -totals, gaps]))

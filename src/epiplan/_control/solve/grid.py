@@ -23,6 +23,7 @@ class Grid:
     decided: Floats
     """For each decision, its first day."""
     scheme: str
+    detail: int
 
     @property
     def steps(self) -> int:
@@ -95,7 +96,7 @@ def grid_for(terms: Terms, pace: Pace, detail: int, switches: Floats) -> Grid:
         for entry in range(part.start, part.stop):
             blocks[:, entry] = sum(map(len, decided)) + block
             decided.append(starts[name])
-    return Grid(times, blocks, np.concatenate(decided), scheme)
+    return Grid(times, blocks, np.concatenate(decided), scheme, detail)
 
 
 def _count(days: float, step: float) -> int:

@@ -75,6 +75,7 @@ class Planner:
         self.pace = pace_of(
             self.terms, model.nominal, course.on(np.linspace(model.plan_from, model.days, looks))[1]
         )
+        self.span = model.plan_from, model.days
         self.held: Schedule | None = None
         self._problems: dict[int, Problem] = {}
 
@@ -128,7 +129,14 @@ class Planner:
             switches = distinct(np.concatenate([self.judged.switch_days(p) for p in (None, *own)]))
             grid = grid_for(self.terms, self.pace, detail, switches)
             self._problems[detail] = Problem(self.terms, grid, self.futures, self.held)
+            self._problems[detail].begin(self.futures, *self.span)
         return self._problems[detail]
+
+    def begin(self, future: Future, first: float, last: float) -> None:
+        """From now on, plan from that state for those days."""
+        self.futures, self.span = [future], (first, last)
+        for problem in self._problems.values():
+            problem.begin(self.futures, first, last)
 
     def descend(
         self,

@@ -157,6 +157,20 @@ class Problem:
         span = self.upper - self.lower
         return np.clip((total / days - self.lower) / np.where(span > 0, span, np.inf), 0, 1)
 
+    @cached_property
+    def begins(self) -> Flags:
+        """For each stage and entry of u, whether a decision begins there."""
+        return np.diff(self.grid.blocks, axis=0, prepend=-1) != 0
+
+    @property
+    def durations(self) -> Floats:
+        """Of each decision, in days."""
+        return self.gathered(np.diff(self.grid.times[:, [0, -1]]) + 0 * self.grid.blocks)
+
+    def regret(self, shares: Floats, slopes: Floats) -> float:
+        """What moving every decision to its better bound would save, to first order. Zero at an optimum."""
+        return float(np.maximum(slopes * shares, slopes * (shares - 1))[self.free].sum())
+
     def gathered(self, by_stage: Floats) -> Floats:
         """Sums by decision."""
         return np.bincount(self.grid.blocks.ravel(), by_stage.ravel(), self.size).astype(float)
@@ -208,6 +222,17 @@ class Problem:
             slopes[:, count:].sum(axis=0) + ending[len(totals) :],
             costates,
         )
+
+    def sensitivities(self, solution: Solution) -> tuple[Floats, Floats]:
+        """With the limits at their prices: the objective's slopes by share, and the cost's by state at each node."""
+        aim, shares, slopes, costates = solution.aim, solution.shares, [], []
+        for future, given, weights in zip(self.futures, aim.given, solution.multipliers, strict=True):
+            tops = np.append(self.trace(shares, future).peaks / self.stage.peak_scales(given), 0)
+            x, totals, _, _ = self.forward(shares, tops, future, given)
+            by_share, _, by_state = self.backward(shares, tops, given, x, totals, weights)
+            slopes.append(by_share)
+            costates.append(aim.unit * by_state)
+        return np.sum(slopes, axis=0), np.sum(costates, axis=0)
 
     def plain(self, future: Future) -> Floats:
         """What is `given` for the cost alone, unscaled."""

@@ -33,15 +33,9 @@ class Reasons:
 def reasons_for(found: Found) -> Reasons:
     problem, solution, run = found.problem, found.solution, found.run
     aim, shares, model = solution.aim, solution.shares, run.model
-    slopes, costates = np.zeros(problem.size), np.zeros((problem.stages + 1, model.states.size))
-    for future, given, weights in zip(problem.futures, aim.given, solution.multipliers, strict=True):
-        tops = np.append(problem.trace(shares, future).peaks / problem.stage.peak_scales(given), 0)
-        x, totals, _, _ = problem.forward(shares, tops, future, given)
-        by_share, _, by_state = problem.backward(shares, tops, given, x, totals, weights)
-        slopes += by_share
-        costates[:, problem.terms.kept] += aim.unit * by_state
-    # Nothing that is counted comes after the last day, but a figure for that very day still does.
-    days, costates = problem.times[:, 0], costates[:-1]
+    days, (slopes, kept) = problem.times[:, 0], problem.sensitivities(solution)
+    costates = np.zeros((len(days), model.states.size))
+    costates[:, problem.terms.kept] = kept[:-1]
 
     def worth(places: Floats | None) -> Floats | float:
         return 0 if places is None else costates[:, places]  # type: ignore[index]
@@ -53,7 +47,7 @@ def reasons_for(found: Found) -> Reasons:
         days,
         costates,
         {name: np.asarray(worth(target) - worth(source)) for name, (source, target) in model.moves.items()},
-        float(np.maximum(slopes * shares, slopes * (shares - 1))[problem.free].sum()),
+        problem.regret(shares, slopes),
     )
 
 

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
@@ -11,7 +10,7 @@ import numpy as np
 from epiplan._control.solve.planner import Attempt, Found, Planner
 from epiplan._control.solve.seeds import seeds
 from epiplan._errors import EpiplanError
-from epiplan._progress import listening, tell
+from epiplan._progress import tell
 from epiplan._scenario.scenario import Scenario
 from epiplan._simulate.policy import Schedule
 from epiplan._workers import pool, threads
@@ -41,7 +40,7 @@ def search(
     )
     found = [one for guess in guesses if (one := planner.polish(guess))]
     converged = [attempt for attempt in attempts if attempt.solution.converged]
-    candidates = _distinct(planner, converged or attempts)
+    candidates = distinct_optima(planner, converged or attempts)
     for index, attempt in enumerate(candidates):
         best = min((one.rank for one in found), default=(np.inf, np.inf))
         # A sketch misjudges costs a little, so any that comes close may yet be the best.
@@ -56,7 +55,7 @@ def search(
             "is no plan to report. This does not mean that no plan meets the limits. Try more --starts or another "
             "--method, or replace jumps that depend on the state with smooth changes."
         )
-    found = _distinct(planner, found)
+    found = distinct_optima(planner, found)
     others = [one for one in found[1:] if one.run.met and one.settled]
     return [found[0], *others[:ALTERNATIVES]], len(firsts) + len(guesses)
 
@@ -87,7 +86,7 @@ def _sketch_all(scenario: Scenario, method: str, doubtful: bool, firsts: list[Sc
     return [planner.descend(0, first, "rough", None, doubtful) for first in firsts]
 
 
-def _distinct(planner: Planner, candidates: list[Candidate]) -> list[Candidate]:
+def distinct_optima(planner: Planner, candidates: list[Candidate]) -> list[Candidate]:
     """Best first. Plans that differ little, or only in ways that cost nothing, are one."""
     sketch, kept = planner.problem(0), []
     for one in sorted(candidates, key=lambda one: one.rank):

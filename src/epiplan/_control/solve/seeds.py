@@ -31,6 +31,11 @@ def seeds(problem: Problem, count: int, seed: int) -> list[Floats]:
     return chosen or [steering.lax]
 
 
+def constant_plans(problem: Problem, count: int) -> list[Floats]:
+    """From the baseline to the strictest."""
+    return _Steering(problem).constant(count)
+
+
 def _typical(problem: Problem) -> float:
     return min((abs(trace.cost) for trace in problem.extremes if trace.cost), default=1.0)
 
@@ -44,8 +49,8 @@ class _Steering:
         prevalence = problem.trace(self.lax).x[:, self.infected].sum(axis=1)
         prevalence = prevalence[(prevalence > 0) & (prevalence < np.inf)]
         self.first, self.top = (prevalence[0], prevalence.max()) if len(prevalence) else (0.0, 0.0)
-        starts = problem.grid.times[:, 0]
-        self.elapsed = (starts - starts[0]) / (problem.model.days - starts[0])
+        starts = problem.times[:, 0]
+        self.elapsed = (starts - starts[0]) / (problem.times[-1, -1] - starts[0])
 
     def _strict(self) -> Floats:
         """The end of each control that slows infection, or failing that the end further from its baseline."""
@@ -64,8 +69,11 @@ class _Steering:
         """The plan with that strictness on each stage."""
         problem = self.problem
         days = np.diff(problem.grid.times[:, [0, -1]]) + 0 * problem.grid.blocks
-        mean = problem.gathered(strictness.reshape(problem.stages, -1) * days) / problem.gathered(days)
+        mean = problem.gathered(strictness.reshape(problem.stages, -1) * days) / problem.durations
         return self.lax + mean * (self.strict - self.lax)
+
+    def constant(self, count: int) -> list[Floats]:
+        return [self.lax + level * (self.strict - self.lax) for level in np.linspace(0, 1, count)]
 
     def under(self, caps: Floats) -> list[Floats]:
         """A plan for each column of caps, which has a row for each stage or one for all."""
@@ -92,7 +100,7 @@ class _Steering:
 
     def kinds(self) -> list[Floats]:
         problem = self.problem
-        constant = [self.blend(np.full(problem.stages, level)) for level in np.linspace(0, 1, 5)]
+        constant = self.constant(5)
         ladder, suppress = constant[::-1], [constant[-1]]
         if self.top:
             low = max(self.first, self.top / 100)

@@ -113,6 +113,12 @@ class Stage:
         return function("back", [after, *inputs, *weights], slopes[:size], slopes[size:])
 
     @cached_property
+    def ending_column(self) -> Function:
+        """The ending with its outputs stacked."""
+        inputs = self.ending.sx_in()
+        return function("ending", inputs, column(self.ending(*inputs)))
+
+    @cached_property
     def ending_back(self) -> Function:
         """From (totals, tops, given, weights of rows): the slopes with respect to the totals and the tops."""
         inputs = self.ending.sx_in()

@@ -1,0 +1,195 @@
+"""The best sequence of tiers for a few controls, by dynamic programming over the states that they can reach.
+
+Every allowed sequence is followed at once. While there are few, the search is exhaustive. Beyond that, of those
+that have reached nearly the same state, only the most promising goes on.
+"""
+
+import itertools
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from epiplan._control.solve.logarithms import scales_for
+from epiplan._control.solve.problem import Problem
+from epiplan._model.calls import Bound, over
+from epiplan._types import Floats, Ints
+
+OPERATIONS = 3e8
+"""The work that one search may take, which sets how many sequences it keeps."""
+_CHUNK = 128
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """One entry of u that is held to tiers."""
+
+    entry: int
+    levels: Floats
+    min_stay: float
+    current: int = -1
+    """The tier in force when planning begins, if any."""
+    since: float = -np.inf
+
+
+@dataclass(eq=False)
+class _Paths:
+    """A row for each sequence."""
+
+    shares: Floats
+    tiers: Ints
+    since: Floats
+    x: Floats
+    """In each future."""
+    gains: Floats
+    highest: Floats
+    """Of each curve that counts."""
+
+    def __getitem__(self, rows: Ints) -> "_Paths":
+        return _Paths(*(getattr(self, part.name)[rows] for part in fields(self)))
+
+
+def beam(
+    problem: Problem, choices: list[Choice], centre: Floats, costates: Floats, allowed: float, effort: float
+) -> Floats:
+    """Other controls stay as in `centre`, near whose course states are told apart most finely."""
+    futures, terms, trace = problem.futures, problem.terms, problem.trace(centre)
+    work = problem.stages * problem.stage.step.n_instructions() * len(futures) * len(_options(choices))
+    width = int(np.clip(effort * OPERATIONS / work, 20, min(5000, 2e6 / problem.size)))
+    scales, limits = scales_for(problem, trace), terms.gaps.numel()
+    counts = np.array(
+        [
+            problem.by_curve(problem.binding_rows(f) | problem.counted & (problem.limit_of == ""))
+            for f in futures
+        ]
+    )
+    counts = counts.reshape(len(futures), problem.stages, problem.grid.steps + 1, len(terms.jumpy))
+    paths = _Paths(
+        centre[None],
+        np.array([[choice.current for choice in choices]]),
+        np.array([[choice.since for choice in choices]]),
+        np.array([[future.x[terms.kept] for future in futures]]),
+        np.zeros((1, len(futures), 1 + len(terms.totals))),
+        np.full((1, len(futures), len(terms.jumpy)), -1e3),
+    )
+    step = Bound(problem.stage.step.map(_CHUNK))
+    for stage in np.flatnonzero(problem.times[:, -1] > problem.times[:, 0]).tolist():
+        paths = _branched(problem, choices, paths, stage)
+        _advance(problem, step, paths, stage, counts[:, stage])
+        excess = np.nan_to_num(paths.highest[:, :, :limits].max(axis=(1, 2), initial=0), nan=np.inf)
+        paths = paths[
+            np.flatnonzero(
+                np.isfinite(paths.x).all(axis=(1, 2)) & (excess <= max(allowed, 2 * excess.min() - allowed))
+            )
+        ]
+        if len(paths.x) > width:
+            paths = _thinned(
+                problem,
+                choices,
+                paths,
+                stage,
+                trace.x[stage + 1],
+                scales[stage + 1],
+                costates[stage + 1],
+                width,
+            )
+    return _best(problem, paths, allowed) if len(paths.x) else centre
+
+
+def _options(choices: list[Choice]) -> Ints:
+    return np.array(list(itertools.product(*(range(len(choice.levels)) for choice in choices))))
+
+
+def _branched(problem: Problem, choices: list[Choice], paths: _Paths, stage: int) -> _Paths:
+    day, options = problem.times[stage, 0], _options(choices)
+    blocks = problem.grid.blocks[stage, [choice.entry for choice in choices]]
+    lower, upper = problem.lower[blocks], problem.upper[blocks]
+    levels = np.column_stack([choice.levels[own] for choice, own in zip(choices, options.T, strict=True)])
+    fits = (levels >= lower - 1e-12) & (levels <= upper + 1e-12)
+    deciding = problem.begins[stage, [choice.entry for choice in choices]] | (day == problem.times[0, 0])
+    served = day - paths.since >= np.array([choice.min_stay for choice in choices]) - 1e-6
+    # A tier that the bounds have come to rule out ends early.
+    stays = (options == paths.tiers[:, None]) & (fits | ~fits.any(axis=0))
+    may = deciding & (served | ~stays.any(axis=1))
+    parents, picked = np.nonzero((stays | (may[:, None] & (fits | ~fits.any(axis=0)))).all(axis=2))
+    paths = paths[parents]
+    paths.since, paths.tiers = np.where(options[picked] == paths.tiers, paths.since, day), options[picked]
+    paths.shares[:, blocks] = np.clip(
+        (levels[picked] - lower) / np.where(upper > lower, upper - lower, np.inf), 0, 1
+    )
+    return paths
+
+
+def _advance(problem: Problem, step: Bound, paths: _Paths, stage: int, counts: np.ndarray) -> None:  # type: ignore[type-arg]
+    x, shares, _, row, given = (array.reshape(_CHUNK, -1) for array in step.inputs)
+    row[:] = problem.table[stage]
+    for index, future in enumerate(problem.futures):
+        given[:] = problem.plain(future)
+        for first in range(0, len(paths.x), _CHUNK):
+            part = slice(first, first + _CHUNK)
+            count = len(paths.x[part])
+            x[:count], shares[:count] = (
+                paths.x[part, index],
+                paths.shares[part][:, problem.grid.blocks[stage]],
+            )
+            step.run()
+            after, gains, gaps = (
+                array.reshape(_CHUNK, array.size // _CHUNK)[:count] for array in step.outputs
+            )
+            gaps = np.where(counts[index], gaps.reshape(count, *counts.shape[1:]), -1e3).max(axis=1)
+            paths.x[part, index], paths.highest[part, index] = (
+                after,
+                np.maximum(paths.highest[part, index], gaps),
+            )
+            paths.gains[part, index] += gains
+
+
+def _thinned(
+    problem: Problem,
+    choices: list[Choice],
+    paths: _Paths,
+    stage: int,
+    x: Floats,
+    scale: Floats,
+    costate: Floats,
+    width: int,
+) -> _Paths:
+    apart = np.arcsinh(paths.x[:, 0] / scale) - np.arcsinh(x / scale)
+    promise = paths.gains[:, 0, 0] + apart @ (costate * np.hypot(x, scale))
+    carried = np.hstack([paths.gains[:, 0, 1:], paths.highest[:, 0, problem.terms.gaps.numel() :]])
+    if (worst := paths.highest[:, :, : problem.terms.gaps.numel()].max(axis=(1, 2), initial=0)).min() > 0:
+        carried = np.column_stack([carried, worst])
+    features = np.hstack([apart, carried - carried.mean(axis=0)])
+    features = np.arcsinh(3 * features / (features.std(axis=0) + 1e-300))
+    features -= features.mean(axis=0)
+    features = features @ np.linalg.eigh(features.T @ features)[1][:, -3:]
+    waits = np.maximum(paths.since + [choice.min_stay for choice in choices] - problem.times[stage, -1], 0)
+    status = np.hstack(
+        [np.where(waits > 0, paths.tiers, paths.tiers * (waits.max() > 0)), np.ceil(waits / 3)]
+    )
+    order, cell = np.argsort(promise, kind="stable"), np.ptp(features, axis=0).max() / width + 1e-300
+    mixing = np.random.default_rng(0).random(features.shape[1] + status.shape[1])
+    for _ in range(30):
+        keys = np.hstack([np.floor(features / cell), status]) @ mixing
+        kept = np.sort(np.unique(keys[order], return_index=True)[1])
+        if len(kept) <= width:
+            break
+        cell *= 1.4
+    return paths[order[kept[:width]]]
+
+
+def _best(problem: Problem, paths: _Paths, allowed: float) -> Floats:
+    terms, limits = problem.terms, problem.terms.gaps.numel()
+    excess, costs = paths.highest[:, :, :limits].max(axis=(1, 2), initial=0), []
+    for index, future in enumerate(problem.futures):
+        peaks = np.maximum(np.sinh(paths.highest[:, index, limits:]), future.so_far[terms.peaks])
+        inputs = (
+            paths.gains[:, index, 1:],
+            np.column_stack([peaks, np.zeros(len(peaks))]),
+            problem.plain(future),
+        )
+        ending = over(problem.stage.ending_column, *inputs)
+        costs.append(paths.gains[:, index, 0] + ending[:, 0])
+        counted = problem.binding_rows(future)[len(problem.counted) - terms.ends.numel() :]
+        excess = np.maximum(excess, ending[:, 1:][:, counted].max(axis=1, initial=0))
+    best: Floats = paths.shares[np.lexsort([costs[0], np.where(excess > allowed, excess.round(3), 0)])[0]]
+    return best

@@ -1,0 +1,125 @@
+"""Plans held to named tiers with a minimum stay, found near plans that are not."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from epiplan._control.solve.beam import Choice, beam
+from epiplan._control.solve.planner import Found, Planner
+from epiplan._control.solve.problem import Problem, Solution
+from epiplan._model.goals import TOLERANCE
+from epiplan._progress import tell
+from epiplan._simulate.judge import judge
+from epiplan._simulate.policy import Schedule
+from epiplan._types import Floats, Ints
+
+TOGETHER = 16
+"""Controls are searched together while their tiers make no more combinations than this; otherwise in turn."""
+
+
+def choices_of(problem: Problem, applied: Schedule | None = None) -> list[Choice]:
+    """`applied` holds the decisions so far, whose last tier must serve out its stay."""
+    controls, choices = problem.model.controls, []
+    for name, tiers in controls.tiers.items():
+        for entry in range(controls.size)[controls.slices[name]]:
+            choice = Choice(entry, tiers.levels, tiers.min_stay)
+            if applied and len(applied.days):
+                past = np.abs(applied.levels[:, [entry]] - tiers.levels).argmin(axis=1)
+                since = applied.days[np.flatnonzero(np.diff(past, prepend=-1))[-1]]
+                choice = replace(choice, current=int(past[-1]), since=float(since))
+            if problem.free[problem.entries == entry].any():
+                choices.append(choice)
+    return choices
+
+
+def tiered(planner: Planner, free: Found) -> Found:
+    """The best such plan near a free optimum, with any other controls optimised around it."""
+    problem, choices, allowed = free.problem, choices_of(free.problem), TOLERANCE / 2
+    for _ in range(3):
+        schedule = tiered_schedule(planner, problem, free.solution, choices, allowed)
+        run = judge(planner.judged, schedule)
+        if run.met or (on_grid := problem.trace(problem.shares(schedule)).excess) > allowed:
+            break
+        allowed = on_grid - 1.5 * (run.excess - TOLERANCE / 2)
+    return replace(free, run=run)
+
+
+def tiered_schedule(
+    planner: Planner, problem: Problem, free: Solution, choices: list[Choice], allowed: float
+) -> Schedule:
+    held = np.isin(np.arange(problem.model.controls.size), [choice.entry for choice in choices])
+    together = np.prod([float(len(choice.levels)) for choice in choices]) <= TOGETHER
+    groups = [choices] if together else [[choice] for choice in choices]
+    costates, shares = problem.sensitivities(free)[1], free.shares
+    rank, best = (np.inf, np.inf), shares
+    for _ in range(3):
+        tell("Searching among the tiers")
+        for group in groups:
+            shares = beam(problem, group, shares, costates, allowed, 1 / len(groups))
+        shares = _improved(problem, choices, shares, allowed)
+        if (problem.free & ~held[problem.entries]).any():
+            schedule = _exact(problem, choices, shares)
+            others = planner.varied(held=Schedule(schedule.days, np.where(held, schedule.levels, np.nan)))
+            attempt = others.descend(problem.grid.detail, schedule, "near", None, doubtful=True)
+            shares = problem.shares(attempt.schedule) if attempt.solution.converged else shares
+        if (reached := _rank(problem, shares, allowed)) >= (rank[0], rank[1] - 1e-6 * abs(reached[1])):
+            break
+        rank, best = reached, shares
+    return _exact(problem, choices, best)
+
+
+def _rank(problem: Problem, shares: Floats, allowed: float) -> tuple[float, float]:
+    first, *others = (problem.trace(shares, future) for future in problem.futures)
+    excess = max(trace.excess for trace in (first, *others))
+    return (0 if excess <= allowed else round(excess, 3) + 1), first.cost
+
+
+def _exact(problem: Problem, choices: list[Choice], shares: Floats) -> Schedule:
+    """Without the rounding that shares bring."""
+    schedule = problem.schedule(shares)
+    for choice in choices:
+        own = schedule.levels[:, choice.entry]
+        nearest = choice.levels[np.abs(own[:, None] - choice.levels).argmin(axis=1)]
+        own[:] = np.where(np.isclose(own, nearest), nearest, own)
+    return schedule
+
+
+def _improved(problem: Problem, choices: list[Choice], shares: Floats, allowed: float) -> Floats:
+    """Make small changes for as long as one helps, or until the work allowed runs out."""
+    rank, improving = _rank(problem, shares, allowed), True
+    tries = 3e8 / (problem.stages * problem.stage.step.n_instructions() * len(problem.futures))
+    while improving and tries > 0:
+        improving = False
+        for choice in choices:
+            own = np.flatnonzero(problem.free & (problem.entries == choice.entry))
+            lower, span = problem.lower[own], (problem.upper - problem.lower)[own]
+            days = np.maximum(problem.grid.decided[own], problem.times[0, 0])
+            tiers = np.abs((lower + shares[own] * span)[:, None] - choice.levels).argmin(axis=1)
+            for other in _neighbours(tiers, len(choice.levels)):
+                trial = shares.copy()
+                trial[own] = (choice.levels[other] - lower) / span
+                changes = np.append(choice.since, days[np.diff(other, prepend=choice.current) != 0])
+                if (np.diff(changes) >= choice.min_stay - 1e-6).all() and np.abs(
+                    trial - 0.5
+                ).max() < 0.5 + 1e-9:
+                    if (tries := tries - 1) < 0:
+                        break
+                    if (reached := _rank(problem, trial, allowed)) < rank:
+                        rank, shares, improving = reached, trial, True
+    return shares
+
+
+def _neighbours(tiers: Ints, count: int) -> Iterator[Ints]:
+    """One spell at another tier, or one or two changes of tier moved by a block."""
+    changes = (np.flatnonzero(np.diff(tiers)) + 1).tolist()
+    for (first, last), tier in itertools.product(itertools.pairwise([0, *changes, len(tiers)]), range(count)):
+        if tier != tiers[first]:
+            yield np.concatenate([tiers[:first], np.full(last - first, tier), tiers[last:]])
+    moves = [(change - side, tiers[change - 1 + side]) for change in changes for side in (0, 1)]
+    for chosen in itertools.chain(itertools.combinations(moves, 1), itertools.combinations(moves, 2)):
+        other = tiers.copy()
+        for block, tier in chosen:
+            other[block] = tier
+        yield other
