@@ -136,12 +136,13 @@ class _Space:
 
     def values(self, points: Floats) -> Floats:
         steps = self.count - 1
-        up = np.sort(points[:, :steps])
+        # The first coordinate places the top threshold, and the others are shares of it.
+        top, shares = points[:, :1], np.hstack([np.sort(points[:, 1:steps]), np.ones((len(points), 1))])
         if self.logarithmic:
-            above = self.low * (self.high / self.low) ** np.sqrt(up)
+            above = self.low * (self.high / self.low) ** np.sqrt(top) * (0.01 + 0.99 * shares**2)
             below, digits = above * (0.05 + 0.9 * points[:, steps : 2 * steps]), 2
         else:
-            above = self.low + up * (self.high - self.low)
+            above = self.low + top * shares * (self.high - self.low)
             below = above - (above - self.low) * (0.02 + 0.93 * points[:, steps : 2 * steps])
             digits = 2 + int(np.log10(max(abs(self.low), abs(self.high)) / (self.high - self.low)) + 0.7)
         parts = np.split(points[:, 2 * steps :], len(self.controls), axis=1)
@@ -149,13 +150,16 @@ class _Space:
         return np.hstack([rounded(above, digits), rounded(np.sort(below), digits), *settings])
 
     def _settings(self, control: str, points: Floats) -> Floats:
-        first, last = points[:, :1], points[:, -1:]
-        shares = np.hstack([first, first + (last - first) * np.sort(points[:, 1:-1]), last])
-        controls = self.model.controls
+        """They move away from the baseline as the level rises; either way, if it lies within the range."""
+        controls, part = self.model.controls, self.model.controls.slices[control]
+        lower, upper = (bound[:, part] for bound in controls.bounds(controls.days))
+        low, high, shares = lower.min(), upper.max(), np.sort(points)
+        if (controls.baseline[part] >= high).all():
+            shares = shares[:, ::-1]
+        elif (controls.baseline[part] > low).any():
+            shares = np.where(points[:, :1] <= points[:, -1:], shares, shares[:, ::-1])
         if tiers := controls.tiers.get(control):
             return tiers.levels[np.minimum(shares * len(tiers.levels), len(tiers.levels) - 1).astype(int)]
-        lower, upper = (bound[:, controls.slices[control]] for bound in controls.bounds(controls.days))
-        low, high = lower.min(), upper.max()
         decimals = 2 - int(np.floor(np.log10(2 * (high - low) or 1)))
         levels: Floats = np.round(low + shares * (high - low), decimals).clip(low, high)
         return levels

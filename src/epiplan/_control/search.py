@@ -28,15 +28,17 @@ def scores(costs: Floats, excess: Floats) -> Floats:
 def search(score: Score, size: int, budget: int, seed: int, job: str) -> Floats:
     """The best points of about `budget` trials, best first.
 
-    A Sobol survey seeds differential evolution, as many times over as the budget allows.
+    A Sobol survey seeds differential evolution, as many times over as the budget allows. Each survey keeps
+    to its own slice of the first coordinate, or all would end in the basin that is easiest to enter.
     """
     from scipy.stats import qmc
 
-    attempts = int(np.clip(budget // (600 * size), 1, min(size, 4)))
+    attempts = int(np.clip(budget // (400 * size), 1, min(size, 4)))
     each, sobol, found = budget // attempts, qmc.Sobol(size, rng=seed), []
     for attempt in range(attempts):
-        survey = sobol.random(2 ** int(np.clip(np.log2(each / 4), 7, 9))) * (1 + 2 * _RIM) - _RIM
-        found.append(_evolve(score, survey, each, seed + attempt, job)[:8])
+        survey = sobol.random(2 ** int(np.clip(np.log2(each / 4), 7, 9)))
+        survey[:, 0] = (attempt + survey[:, 0]) / attempts
+        found.append(_evolve(score, survey * (1 + 2 * _RIM) - _RIM, each, seed + attempt, job)[:8])
     points = np.vstack(found)
     return points[np.argsort(score(points), kind="stable")]
 

@@ -70,7 +70,7 @@ class Trials:
         for name, excess in runs.excess.items():
             excess = excess.max(axis=1).reshape(-1, count)
             worst = np.maximum(worst, excess[:, 0])
-            if risk := self.risks.get(name):
+            if count > 1 and (risk := self.risks.get(name)):
                 worst = np.maximum(worst, np.sort(excess[:, 1:])[:, -1 - _tolerated(risk, count - 1)])
         return scores(runs.cost.reshape(-1, count).mean(axis=1), worst - TOLERANCE / 10)
 

@@ -146,10 +146,10 @@ def _comparison(found: Alerting) -> list[Block]:
     own, best = column(found.own), column(found.optimum)
     table = Table(["", "Alert levels", "Best plan, held fixed"], [[key, own[key], best[key]] for key in own])
     how = (
-        f"The levels were chosen for the least mean cost that breaks each limit in at most "
+        f"The levels were chosen for the least mean cost found that breaks each limit in at most "
         f"{words.percent(found.risk)} of futures, or in the share that the limit itself states."
         if found.risk
-        else "The levels were chosen for the least cost within the limits at the assumed values."
+        else "The levels were chosen for the least cost found within the limits at the assumed values."
     )
     fresh = (
         f" The chances and their standard errors come from {FRESH_DRAWS:,} fresh draws of the uncertain "
