@@ -16,7 +16,7 @@ _ROUNDING = np.geomspace(1, 1e-5, STEPS - 8)
 
 
 class Settled:
-    """The equilibrium `state` of the `used` entries of x, and its `slopes` in u, as expressions of t, x, u and p.
+    """The equilibrium `state` of the `used` entries of x, and its `slopes` in u, in terms of t, x, u, p.
 
     Newton's method follows an easier problem to this one. In it, people are slowly replaced by others who are
     spread evenly over the compartments, which keeps the infection present and the totals unchanged; and
@@ -36,8 +36,9 @@ class Settled:
 
 
 def endemic_slopes(model: Model, costs: Symbolic, controls: Ints) -> Symbolic:
-    """How each cost changes with some levels: its gradient at the present state, times the settled state's slopes."""
-    used = influences(model, costs)
+    """Each cost's gradient at the present state, times the slopes of the settled state in some levels."""
+    if not len(used := influences(model, costs)):  # a weight of zero
+        return ca.SX.zeros(costs.numel(), len(controls))
     slopes = Settled(model, used).slopes[:, controls.tolist()]
     if not np.isfinite(at_start(model, slopes, model.controls.baseline)).all():
         cause = "no state was found in which the model settles with the controls at their baseline"
@@ -46,7 +47,7 @@ def endemic_slopes(model: Model, costs: Symbolic, controls: Ints) -> Symbolic:
 
 
 def _newton(model: Model, used: Ints) -> tuple[Function, Function]:
-    """The state after one step, and its slopes in u, from (state, t, u, p, start, rate of renewal, widths)."""
+    """The state after one step, and its slopes in u, from (state, t, u, p, start, renewal, widths)."""
     x, start, renewal = rows(model.x, used), ca.SX.sym("start", len(used)), ca.SX.sym("renewal")
     rates, sizes = rows(model.rates, used) + renewal * (start - x), ca.diag(_sizes(start))
 

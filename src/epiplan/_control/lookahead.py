@@ -42,7 +42,7 @@ class LookAhead:
         rates, gaps = ca.vertsplit(both, [0, len(used), both.numel()])
         t, x, constants = model.t, rows(model.x, used), column(symbols)
         change, read = (ca.Function("of", [t, x, constants], [what]) for what in (rates, gaps))
-        # One forecast of a small model leaves the processor waiting on each result, so several go side by side.
+        # A small model leaves the processor waiting on each result, so several forecasts go side by side.
         self.abreast = len(_TRIALS) + 1 if change.n_instructions() < _SMALL else 1
         xs, given = (ca.SX.sym("each", part.numel(), self.abreast) for part in (x, constants))
         after = [
@@ -77,9 +77,9 @@ class LookAhead:
         p: Symbolic,
         probes: Sequence[tuple[int, Symbolic, Symbolic, Symbolic]],
     ) -> tuple[Symbolic, Symbolic]:
-        """Straight lines through trial forecasts: their heights at u and their slopes, a column for each probe.
+        """Straight lines through trial forecasts: their heights at u and their slopes, by probe.
 
-        A probe is the position of a control, how far to try it, and the bounds outside which trials do not count.
+        A probe is a level's position, how far to try it, and the bounds outside which trials do not count.
         """
         trials = [u]
         for position, reach, low, high in probes:
@@ -103,7 +103,7 @@ class LookAhead:
 
 
 def influences(model: Model, quantities: Symbolic) -> Ints:
-    """The positions in x of the states on which the quantities depend, now or later. Running totals drop out."""
+    """The positions in x of the states on which the quantities depend, now or later."""
     used = np.zeros(model.x.numel(), dtype=bool)
     while True:
         found = used | np.array(ca.which_depends(quantities, model.x, 1, False), dtype=bool)

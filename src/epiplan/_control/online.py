@@ -28,13 +28,13 @@ from epiplan._types import Flags, Function, Symbolic
 
 LOOK_AHEAD = 21.0
 PACE = 0.1
-"""The share of its range by which a step down the cost may move a level that jumps: lines only hold nearby."""
+"""The share of its range by which a step down the cost may move a level that jumps: lines hold nearby."""
 MOST_STEPS = 7
 """Levels that jump take a step for each day between reviews, up to this many."""
 
 
 def online(world: Model, assumed: Scenario, name: str) -> Law:
-    """The online policy of that name. It observes the world's state, and forecasts with the model it assumes."""
+    """The online policy of that name. It observes the world, and forecasts with the assumed model."""
     with placed(assumed, "policies", name):
         controller = _Controller(world, assumed, name)
         return controller.gliding() if controller.response else controller.jumping()
@@ -79,6 +79,7 @@ class _Controller:
                     ca.fmin(high[part], tiers.levels[-1]),
                 )
         self.low, self.high = self._now(low), self._now(high)
+        self.span = ca.fmax(rows(self.high - self.low, self.movable), 1e-100)
 
     def _read_settings(self) -> None:
         model, spec = self.model, self.spec
@@ -111,7 +112,6 @@ class _Controller:
         return value
 
     def _read_limits(self) -> None:
-        """The limits that hold at every moment. Those on the levels alone come last, so they win any conflict."""
         model, world = self.model, self.world
         names = [name for name, limit in model.limits.items() if limit.peaks]
         if not names:
@@ -119,8 +119,8 @@ class _Controller:
                 'Add one to [limits], as in "peak(icu) <= beds". Totals over the run need kind = "replan".'
             )
             raise InputError("an online policy needs a limit that holds at every moment", remedy)
-        names.sort(key=lambda name: not ca.depends_on(model.limits[name].gap, model.x))
         self.gaps = column([model.limits[name].gap for name in names])
+        self.of_state = np.array(ca.which_depends(self.gaps, model.x, 1, True), dtype=bool)
         self.own = np.vstack([self._shared(model.limits[name].axes) for name in names])
         scope = viewpoint(world, model.scenario, self.spec.knows)
         reducers, seen = goals.Reducers(scope, world.plan_from, world.days, world.number), []
@@ -130,7 +130,7 @@ class _Controller:
         self.seen = column(seen)
         """The gaps as they are measured."""
         self.error = self.seen - self._now(self.gaps)
-        """What the model gets wrong about the present, which it is taken to get wrong about the days ahead."""
+        """What the model gets wrong about today, and so is taken to get wrong about the days ahead."""
 
     def _shared(self, axes: Axes) -> Flags:
         """For each entry of a value and each movable level, whether they belong to the same groups."""
@@ -167,9 +167,9 @@ class _Controller:
             raise InputError(cause, remedy, self.model.scenario._place(*path))
         return value
 
-    def _downhill(self, span: Symbolic) -> Symbolic:
+    def _downhill(self) -> Symbolic:
         """A step down the cost, in shares of each movable level's range."""
-        model, world, movable = self.model, self.world, self.movable
+        model, world, movable, span = self.model, self.world, self.movable, self.span
         if self.spec.cost is None:
             step = rows(ca.DM(model.controls.baseline) - world.u, movable) / span
         else:
@@ -183,7 +183,7 @@ class _Controller:
         return step
 
     def _aim(self, ahead: LookAhead) -> Function:
-        """From (t, x, levels, p, error, low, high) to the targets, then the slopes of each level's own limits.
+        """From (t, x, levels, p, error, low, high) to the targets, then the slopes of their own limits.
 
         `low` and `high` bound this review's targets, and may be narrower than the controls' range.
         """
@@ -195,32 +195,43 @@ class _Controller:
         error = ca.SX.sym("error", self.error.numel())
         height = ca.sum2(_kept(heights, self.own)) / ca.DM(self.own.sum(axis=1)) + error
 
-        span = ca.fmax(rows(self.high - self.low, movable), 1e-100)
-        step = self._downhill(span)
-        check = ca.sum1(column([ca.vec(heights), error, step]))  # min and max would hide not-a-number
+        step = self._downhill()
+        check = ca.sum1(column([ca.vec(heights), error, step]))  # min and max would hide NaN
         if not self.response:
-            step /= ca.fmax(ca.mmax(ca.fabs(step)) / PACE, 1)
+            # Levels that share a limit are slowed alike, which keeps the step's direction.
+            linked = self.own.T @ self.own | (self.spec.law == "centralised")
+            longest = column([ca.mmax(ca.fabs(rows(step, np.flatnonzero(row)))) for row in linked])
+            step /= ca.fmax(longest / PACE, 1)
         low, high = (ca.SX.sym(name, world.u.numel()) for name in ("low", "high"))
-        move = project(
-            step,
-            rows(low - world.u, movable) / span,
-            rows(high - world.u, movable) / span,
-            self._heeded(ca.mtimes(slopes, ca.diag(span)), self.own),
-            -self.margin - height,
-        )
-        targets = ca.SX(world.u)
-        targets[movable.tolist()] += span * move
-        targets = ca.if_else(ca.fabs(check) < np.inf, ca.fmin(ca.fmax(targets, low), high), np.nan)
+        targets = self._allowed(step, low, high, self._heeded(slopes, self.own), height)
+        targets = ca.if_else(ca.fabs(check) < np.inf, targets, np.nan)
         inputs = [world.t, world.x, world.u, world.p, error, low, high]
         return routine("aim", inputs, column([targets, *_kept(slopes, self.own).nonzeros()]))
 
+    def _allowed(
+        self, step: Symbolic, low: Symbolic, high: Symbolic, slopes: Symbolic, gaps: Symbolic
+    ) -> Symbolic:
+        """The levels nearest to a step from the present ones, among those whose lines keep the margin."""
+        levels, span = ca.SX(self.world.u), self.span
+        box = (rows(bound - levels, self.movable) / span for bound in (low, high))
+        move = project(step, *box, ca.mtimes(slopes, ca.diag(span)), -self.margin - gaps)
+        levels[self.movable.tolist()] += span * move
+        return ca.fmin(ca.fmax(levels, low), high)
+
     def _urgent(self, aim: Symbolic, low: Symbolic, high: Symbolic) -> Symbolic:
         """The targets, except that a level whose own limit is exceeded now goes to the end that helps it."""
-        size, movable = self.world.u.numel(), self.movable.tolist()
-        slopes = ca.SX(_kept(ca.SX.ones(*self.own.shape), self.own).sparsity(), aim[size:])
-        harm = ca.SX.zeros(size)
-        harm[movable] = ca.densify(ca.mtimes(slopes.T, self.seen > 1e-9))
-        return ca.if_else(harm > 0, low, ca.if_else(harm < 0, high, aim[:size]))
+        levels, movable = self.world.u, self.movable.tolist()
+        slopes = ca.SX(_kept(ca.SX.ones(*self.own.shape), self.own).sparsity(), aim[levels.numel() :])
+        harm = ca.SX.zeros(levels.numel())
+        harm[movable] = ca.densify(ca.mtimes(slopes.T, (self.seen > 1e-9) * ca.DM(1.0 * self.of_state)))
+        targets = ca.if_else(harm > 0, low, ca.if_else(harm < 0, high, aim[: levels.numel()]))
+        if self.of_state.all():
+            return targets
+        # Limits on the levels alone, such as a daily budget, hold even then.
+        gaps = rows(self.gaps, np.flatnonzero(~self.of_state))
+        slopes = self._now(ca.jacobian(gaps, self.model.u)[:, movable])
+        allowed = self._allowed((targets - levels)[movable] / self.span, low, high, slopes, self._now(gaps))
+        return ca.if_else(ca.fabs(targets) < np.inf, allowed, np.nan)
 
     def gliding(self) -> Law:
         """Reviews set targets, and the levels move towards them all the time."""
@@ -236,7 +247,7 @@ class _Controller:
         return Law(self.days, review, np.zeros(kept.numel()), function("drift", inputs, drift))
 
     def jumping(self) -> Law:
-        """Reviews set the levels. The memory is their number so far, and the targets before rounding to tiers."""
+        """Reviews set the levels. They remember their count, and the targets before rounding to tiers."""
         world, controls = self.world, self.model.controls
         count, kept = ca.SX.sym("count"), ca.SX.sym("targets", controls.size)
         levels = ca.fmin(ca.fmax(world.u, self.low), self.high)

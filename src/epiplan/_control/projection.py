@@ -1,4 +1,4 @@
-"""The nearest point within a box and some half-spaces, in a fixed number of steps so that it can be compiled."""
+"""The nearest point in a box and some half-spaces, found in a fixed number of steps so that it compiles."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -20,7 +20,7 @@ def project(point: Symbolic, low: Symbolic, high: Symbolic, slopes: Symbolic, ro
     """The x nearest to the point with low <= x <= high and slopes @ x <= room.
 
     Each row in turn is given the multiplier that just satisfies it, which is coordinate ascent on the dual.
-    A row that no x satisfies is approached as closely as the box allows. Of rows that conflict, the last wins.
+    A row that no x satisfies is approached as the box allows. Of rows that conflict, the last wins.
     """
     pattern = slopes.sparsity()
     inputs = [ca.SX.sym(name, point.numel()) for name in ("point", "low", "high")]
@@ -52,7 +52,7 @@ def _swept(
 
 @cache
 def _multiplier(size: int) -> Function:
-    """The least m >= 0 with slope @ clip(point - m * slope) <= room. The left side is linear between corners."""
+    """The least m >= 0 with slope @ clip(point - m * slope) <= room, which is linear between corners."""
     point, low, high, slope = (ca.SX.sym(name, size) for name in ("point", "low", "high", "slope"))
     room = ca.SX.sym("room")
 

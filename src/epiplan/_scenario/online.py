@@ -17,7 +17,7 @@ class Online(Table):
     forecast: Literal["peak", "end"] = "peak"
     """What must stay within a limit: the forecast's worst day, or its last."""
     foresee: bool = False
-    """Let forecasts follow the scenario's changes in time. By default they take today's conditions to last."""
+    """Let forecasts follow the scenario's changes in time. By default today's conditions last."""
     margin: Expression = Number(0.02)
     """The share of each limit that is kept in reserve."""
     probe: Expression = Number(0.02)
@@ -25,7 +25,7 @@ class Online(Table):
     law: Literal["centralised", "distributed"] = "centralised"
     """Whether all controls answer for all limits, or each for the limits of its own group."""
     response: Expression = Number(0.0)
-    """The time constant, in days, with which levels move to their targets. With 0 they jump, and then hold."""
+    """The time constant in days with which levels move to their targets. With 0 they jump and hold."""
     cost: Expression | None = None
     """The daily cost of the controls, times the step size. By default, their distance from the baseline."""
     endemic_cost: Expression | None = None
