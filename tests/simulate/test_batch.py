@@ -193,6 +193,18 @@ def test_stiff_runs_go_to_the_judge():
     assert ensemble.judged == 1
 
 
+def test_runs_that_slide_along_a_threshold_stay_in_the_kernel():
+    rate = "beta * S * sum(I) / 1000 * where(sum(I) > 40, 0.1, 1)"
+    tables = SIR | {"outcomes": {"top": "peak(sum(I))", "end": "final(R)"}}
+    model, rows = futures({"flows.infection.rate": rate}, 2, tables)
+    ensemble = Batch(model, PLAN).run(rows)
+    assert not ensemble.judged
+    np.testing.assert_allclose(ensemble.outcomes["top"], 40, rtol=3e-4)
+    np.testing.assert_allclose(
+        ensemble.outcomes["end"][1], judge(model, PLAN, rows[1]).outcomes["end"], rtol=3e-4
+    )
+
+
 def test_a_law_in_plain_python_goes_to_the_judge():
     model, rows = futures(count=2)
     rule = named_policy("rule", model)

@@ -6,7 +6,7 @@ import casadi as ca
 
 from epiplan._model.goals import TOLERANCE
 from epiplan._model.system import Model
-from epiplan._model.values import Value
+from epiplan._model.values import Value, column
 from epiplan._scenario.scenario import Scenario
 
 FIGURES = ("first_day", "peak", "peak_day", "shortfall")
@@ -25,9 +25,12 @@ def with_demand(scenario: Scenario, free: tuple[str, ...]) -> Model:
     for name, limit in model.limits.items():
         if not limit.peaks:
             continue
-        load, beyond = limit.sign * limit.value, limit.sign * (limit.value - limit.bound)
-        kinds = [("first_day", limit.gap > TOLERANCE), ("peak", load), ("peak_day", load), ("peak", beyond)]
-        first, peak, day, most = (model.reducers.add(kind, Value(of, limit.axes)).data for kind, of in kinds)
+        load = limit.sign * limit.value
+        kinds = [("first_day", limit.gap > TOLERANCE), ("peak", load), ("peak_day", load)]
+        first, peak, day = (model.reducers.add(kind, Value(of, limit.axes)).data for kind, of in kinds)
+        most = peak - limit.sign * limit.bound
+        if ca.depends_on(limit.bound, column([model.t, model.x, model.u])):  # as with surge beds
+            most = model.reducers.add("peak", Value(load - limit.sign * limit.bound, limit.axes)).data
         for figure, data in zip(FIGURES, (first, limit.sign * peak, day, ca.fmax(most, 0)), strict=True):
             model.outcomes[key(name, figure)] = Value(data, limit.axes)
     model.r = model.reducers.symbols

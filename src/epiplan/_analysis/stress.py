@@ -102,7 +102,7 @@ class Difference:
 
 
 class Stress:
-    """The futures of a scenario, and each policy `tested` in them. The scenario's values are the nominal ones."""
+    """The futures of a scenario, and each policy `tested` in them."""
 
     def __init__(
         self, scenario: Scenario, runs: int, seed: int, sampling: str, joint: Joint | None, stochastic: bool
@@ -224,7 +224,7 @@ class Stress:
 
     @property
     def most_worth_knowing(self) -> tuple[tuple[str, str], list[str], float] | None:
-        """The reference's figure of most concern, the factors that may explain most of it, and the leader's share.
+        """A figure of the reference, the factors that may explain most of it, and the leader's share.
 
         That figure is the limit whose fate is most in doubt, or else the first that varies.
         """
@@ -265,12 +265,12 @@ def _doubts(name: str, ensemble: Ensemble, difference: float) -> list[str]:
     doubts = []
     if failed := int(ensemble.failed.sum()):
         doubts.append(
-            f"Under {name}, {failed:,} of {len(ensemble.cost):,} runs failed: {ensemble.reasons[0]}. They count "
-            "as breaking every limit, and are left out of the other figures."
+            f"Under {name}, {failed:,} of {len(ensemble.cost):,} runs failed: {ensemble.reasons[0]}. "
+            "They count as breaking every limit, and are left out of the other figures."
         )
     if difference > 1e-2:
         doubts.append(
-            f"Under {name}, a run that was checked differs by {difference:.0%} in some figure from the accurate "
-            "simulator, however short the steps. That figure is very sensitive to rounding."
+            f"Under {name}, a run that was checked differs by {difference:.0%} in some figure from the "
+            "accurate simulator, however short the steps. That figure is very sensitive to rounding."
         )
     return doubts

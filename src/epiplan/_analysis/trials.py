@@ -39,7 +39,7 @@ def followed(model: Model) -> dict[tuple[str, str], Value]:
 
 @dataclass(frozen=True)
 class Trial:
-    """All that a worker needs. Models do not pickle, nor do laws in plain Python, so those come as recipes."""
+    """All that a worker needs. Models and laws in plain Python do not pickle, so they come as recipes."""
 
     model: Callable[[], Model] = field(compare=False)
     policy: Policy | Callable[[], Policy] = field(compare=False)

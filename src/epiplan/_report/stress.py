@@ -46,35 +46,38 @@ def _told(stress: Stress, name: str) -> str:
 
 
 def _lead(stress: Stress) -> str:
-    model, first = stress.model, stress.reference
-    policy, futures = stress.tested[first], f"{stress.runs:,} future{'s' * (stress.runs > 1)}"
-    if not model.limits:
-        lead = f"{words.counted(len(stress.tested), 'policy', 'policies')} met the same {futures}."
-        if model.costs:
-            best = min(
-                stress.tested, key=lambda name: np.nan_to_num(stress.tested[name].cost.mean[0], nan=np.inf)
-            )
-            cost = stress.tested[best].cost
-            lead = f"Over {futures}, {_told(stress, best)} costs{' least,' * (len(stress.tested) > 1)} "
-            lead += f"{words.number(cost.mean[0], 4)} on average, and {words.interval(cost.q05[0], cost.q95[0], 4)} in 90% of them."
-        return f"{lead} {_most_worth_knowing(stress)}".strip()
-    limit = (
-        "a limit"
-        if len(model.limits) > 1
-        else f"the limit on {advice.inside(advice.limit_name(policy.nominal, next(iter(model.limits))))}"
-    )
-    lead = f"In {futures}, {_told(stress, first)} breaks {limit} in {_share(policy.any_broken.share)}."
-    safest = min(
-        stress.tested,
-        key=lambda name: (stress.tested[name].any_broken.share, stress.tested[name].cost.mean[0]),
-    )
-    other = stress.tested[safest]
-    if other.any_broken.high < policy.any_broken.low:
-        lead += f" The safest policy is {_told(stress, safest)}, which breaks {'one' if len(model.limits) > 1 else 'it'}"
-        lead += f" in {_share(other.any_broken.share)}"
-        costs = [words.number(one.cost.mean[0], 4) for one in (other, policy)]
-        lead += f", at a mean cost of {costs[0]} against {costs[1]}." if model.costs else "."
+    futures = f"{stress.runs:,} future{'s' * (stress.runs > 1)}"
+    if stress.model.limits:
+        lead = f"In {futures}, {_limits_told(stress)}"
+    elif stress.model.costs:
+        best = min(stress.tested, key=lambda name: _mean_cost(stress, name))
+        cost, least = stress.tested[best].cost, " least," * (len(stress.tested) > 1)
+        lead = (
+            f"Over {futures}, {_told(stress, best)} costs{least} {words.number(cost.mean[0], 4)} on average"
+        )
+        lead += f", and {words.interval(cost.q05[0], cost.q95[0], 4)} in 90% of them."
+    else:
+        lead = f"{words.counted(len(stress.tested), 'policy was', 'policies were')} run in {futures}."
     return f"{lead} {_most_worth_knowing(stress)}".strip()
+
+
+def _mean_cost(stress: Stress, name: str) -> float:
+    return float(np.nan_to_num(stress.tested[name].cost.mean[0], nan=np.inf))
+
+
+def _limits_told(stress: Stress) -> str:
+    first, limits = stress.reference, list(stress.model.limits)
+    chances = {name: policy.any_broken for name, policy in stress.tested.items()}
+    limit = advice.inside(advice.limit_name(stress.tested[first].nominal, limits[0]))
+    limit, it = ("a limit", "one") if limits[1:] else (f"the limit on {limit}", "it")
+    told = f"{_told(stress, first)} breaks {limit} in {_share(chances[first].share)}."
+    safest = min(chances, key=lambda name: (chances[name].share, _mean_cost(stress, name)))
+    if chances[safest].high < chances[first].low:
+        told += f" The safest policy is {_told(stress, safest)}, which breaks {it} in "
+        costs = [words.number(_mean_cost(stress, name), 4) for name in (safest, first)]
+        told += _share(chances[safest].share)
+        told += f", at a mean cost of {costs[0]} against {costs[1]}." if stress.model.costs else "."
+    return told
 
 
 def _share(share: float) -> str:
@@ -95,6 +98,8 @@ def _tone(share: float) -> Tone:
 
 def _chance(chance: Chance) -> Cell:
     note = f"{words.percent(chance.low)} to {words.percent(chance.high)}"
+    if words.percent(chance.low) == words.percent(chance.high):
+        note = f"± {words.number(50 * (chance.high - chance.low), 1)} points"
     return Cell(words.percent(chance.share), _tone(chance.share), note, chance.share)
 
 
@@ -235,7 +240,8 @@ def _most_worth_knowing(stress: Stress) -> str:
     names = [_factor_name(stress, factor) for factor in leaders]
     names = [name if name in leaders else advice.inside(name) for name in names]
     figure = advice.inside(_figure_name(stress, *key))
-    told = f"The uncertainty most worth reducing is {names[0]}: it alone explains {words.percent(share)} of the variance in {figure}."
+    told = f"The uncertainty most worth reducing is {names[0]}: "
+    told += f"it alone explains {words.percent(share)} of the variance in {figure}."
     return told + (
         f" Within sampling error, {words.listed(names[1:], 3)} may matter as much." if names[1:] else ""
     )
@@ -261,8 +267,8 @@ def _sensitivity(stress: Stress) -> list[Block]:
                     ]
                 )
         caption = (
-            "Sobol indices: shares of each figure's variance, with 95% intervals. “Alone” would go, on average, if "
-            "that parameter were known; “in all” would stay if every other were."
+            "Sobol indices: shares of each figure's variance, with 95% intervals. “Alone” would go, on "
+            "average, if that parameter were known; “in all” would stay if every other were."
         )
         table = Table(["Figure", "Uncertainty", "Alone", "In all"], rows, caption, labels=2)
         if rows and name == stress.reference:
@@ -280,10 +286,10 @@ def _method(stress: Stress) -> str:
         f"Drawn independently from their ranges and distributions, by {method}: {words.listed(ranged, 12)}."
         * bool(ranged),
         f"Drawn together from the fit: {words.listed(stress.fitted, 12)}." * bool(stress.fitted),
-        "Flows moved whole people at random; the cost if we are right and what matters most are those of the equations."
+        "Flows moved whole people at random, but not for the cost if we are right or for what matters most."
         * stress.stochastic,
         f"Fan charts show the first {stress.followed:,} futures, and other figures all of them."
         * (stress.followed < stress.runs),
-        "The model's structure and all other numbers were taken as certain, so the true uncertainty is wider.",
+        "The model's form and all other numbers were taken as certain, so the true uncertainty is wider.",
     ]
     return " ".join(filter(None, sentences))

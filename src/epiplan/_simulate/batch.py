@@ -1,6 +1,8 @@
 """The batch kernel: one policy in many futures, at native speed and held to the judge."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -16,10 +18,12 @@ from epiplan._simulate.judge import judge
 from epiplan._simulate.machine import Machine, Runs
 from epiplan._simulate.policy import Law, Policy
 from epiplan._simulate.routines import Routines, figures
-from epiplan._types import Floats, Symbolic
+from epiplan._types import Floats, Ints, Symbolic
 
 AGREEMENT = 1e-4
 """The difference from the judge, as a share of a figure's size, beyond which steps are refined."""
+# A run that slides along a threshold stalls. It is forced through at two step lengths, which must agree.
+_SLIDING_STEPS = (1 / 256, 1 / 1024)
 _CHUNK = 256
 _CHECKED = 3
 
@@ -51,25 +55,30 @@ class Batch:
         if self.longest is None:
             self.check(rows, policy)
         days = self.days if paths else self.days[:0]
-        table = np.full((len(rows), self._figures.nnz_out(0)), np.nan)
-        tracks = np.full((len(rows), len(days), self.track.numel()), np.nan)
-        credit = np.full(len(rows), -1.0)
+        done = _Done(
+            np.full((len(rows), self._figures.nnz_out(0)), np.nan),
+            np.full((len(rows), len(days), self.track.numel()), np.nan),
+            np.full(len(rows), -1.0),
+        )
         if self._machine:
-            script = self._routines.script(policy, self.longest or 1.0, days)
+            longest, threads = self.longest or 1.0, threads or _workers.threads()
+            script = self._routines.script(policy, days, longest)
 
-            def work(first: int) -> None:
-                part = slice(first, first + _CHUNK)
-                runs, records = self._follow(rows[part], policy, script)
-                table[part], credit[part] = runs["figures"], self._credit(runs)
-                tracks[part] = records.reshape(tracks[part].shape)
+            def follow(part: Ints) -> None:
+                done.keep(part, *self._follow(rows[part], policy, script))
 
-            firsts = range(0, len(rows), _CHUNK)
-            if (count := min(threads or _workers.threads(), len(firsts))) > 1:
-                with ThreadPoolExecutor(count) as executor:
-                    list(executor.map(work, firsts))
-            else:
-                list(map(work, firsts))
-        return self._finish(rows, policy, days, table, tracks, credit)
+            _in_parts(follow, np.arange(len(rows)), _CHUNK, threads)
+            if len(stalled := np.flatnonzero(done.credit < 0)):
+                scripts = [self._routines.script(policy, days, longest, step) for step in _SLIDING_STEPS]
+
+                def slide(part: Ints) -> None:
+                    (rough, _), (fine, records) = (self._follow(rows[part], policy, own) for own in scripts)
+                    done.keep(part, fine, records)
+                    agreed = self._differences(rough["r"], fine["r"], np.abs(fine["r"])) <= 10 * AGREEMENT
+                    done.credit[part[~(agreed & (_credit(rough) >= 0) & (_credit(fine) >= 0))]] = -1
+
+                _in_parts(slide, stalled, _CHUNK // 8, threads)
+        return self._finish(rows, policy, days, done)
 
     def check(self, rows: Floats, policy: Policy | None = None) -> None:
         """Compare the first few rows with the judge, and shorten the steps for as long as that helps."""
@@ -84,25 +93,27 @@ class Batch:
             except EpiplanError:
                 continue
         for longest in (1.0, 0.25, 0.0625)[: 1 if self.model.scheme else None] if sample else ():
-            runs, _ = self._follow(np.array(sample), policy, self._routines.script(policy, longest))
-            kept = self._credit(runs) >= 0
-            difference = self._difference(runs["r"][kept], np.array(truths)[kept])
+            runs, _ = self._follow(np.array(sample), policy, self._routines.script(policy, (), longest))
+            sizes = np.abs(np.nan_to_num(truths)).max(axis=0)
+            differences = self._differences(runs["r"], np.array(truths), sizes)
+            difference = float(differences[_credit(runs) >= 0].max(initial=0))
             if longest < 1 and difference > self.difference / 2:
                 break
             self.longest, self.difference = longest, difference
             if difference <= AGREEMENT:
                 break
 
-    def _difference(self, ours: Floats, theirs: Floats) -> float:
-        """The day of a peak is left out: on a plateau it is anyone's guess."""
-        reducers = self.model.reducers
-        size = np.abs(np.nan_to_num(theirs)).max(axis=0, initial=1e-12)
-        size[reducers.where("first_day", "last_day")] = self.model.days
+    def _differences(self, ours: Floats, theirs: Floats, sizes: Floats) -> Floats:
+        """Each run's greatest difference in a reducer. The day of a peak is left out: a plateau has none."""
+        reducers, sizes = self.model.reducers, np.fmax(sizes, 1e-12)
+        sizes[..., reducers.where("first_day", "last_day")] = self.model.days
         gaps = [k for limit in self.model.limits.values() for k in limit.peaks]
-        size[gaps] = np.maximum(size[gaps], 1)
+        sizes[..., gaps] = np.maximum(sizes[..., gaps], 1)
         with np.errstate(invalid="ignore"):
-            differences = np.nan_to_num(np.abs(ours - theirs) / size) + (np.isnan(ours) != np.isnan(theirs))
-        return float(np.delete(differences, reducers.where("peak_day"), axis=1).max(initial=0))
+            differences = np.nan_to_num(np.abs(ours - theirs) / sizes) + (np.isnan(ours) != np.isnan(theirs))
+        counted = np.delete(differences, reducers.where("peak_day"), axis=1)
+        greatest: Floats = counted.max(axis=1, initial=0)
+        return greatest
 
     def _usable(self, policy: Policy) -> Policy:
         parts = ("review", "look", "drift")
@@ -118,15 +129,9 @@ class Batch:
             runs["memory"] = policy.memory
         return runs, runs.follow(script)
 
-    def _credit(self, runs: Runs) -> Floats:
-        credit = runs["credit"][:, 0]
-        return np.where((credit < 0) | np.isfinite(runs["x"]).all(axis=1), credit, np.nan)
-
-    def _finish(
-        self, rows: Floats, policy: Policy, days: Floats, table: Floats, tracks: Floats, credit: Floats
-    ) -> Ensemble:
-        """Runs that were too stiff go to the judge. So do undefined ones, until it has agreed a few times."""
-        sizes = Ensemble.sizes_of(self.model)
+    def _finish(self, rows: Floats, policy: Policy, days: Floats, done: "_Done") -> Ensemble:
+        """Runs that are still stalled go to the judge. So do undefined ones, until it agrees a few times."""
+        sizes, (table, tracks, credit) = Ensemble.sizes_of(self.model), done
         ensemble, reasons, judged = Ensemble(sizes, table, tracks), [], 0
         for k in np.flatnonzero(~(credit >= 0) | ensemble.failed | np.isnan(ensemble.worst)):
             table[k], tracks[k] = np.nan, np.nan
@@ -142,6 +147,32 @@ class Batch:
                 if tracks.size:
                     tracks[k] = run.sample(Value(self.track), days)
         return Ensemble(sizes, table, tracks, list(dict.fromkeys(reasons))[:_CHECKED], judged)
+
+
+class _Done(NamedTuple):
+    """What is kept of each run. Its credit is as `Routines` tells it."""
+
+    figures: Floats
+    paths: Floats
+    credit: Floats
+
+    def keep(self, part: Ints, runs: Runs, records: Floats) -> None:
+        self.figures[part], self.credit[part] = runs["figures"], _credit(runs)
+        self.paths[part] = records.reshape(len(part), *self.paths.shape[1:])
+
+
+def _credit(runs: Runs) -> Floats:
+    credit = runs["credit"][:, 0]
+    return np.where((credit < 0) | np.isfinite(runs["x"]).all(axis=1), credit, np.nan)
+
+
+def _in_parts(work: Callable[[Ints], None], positions: Ints, size: int, threads: int) -> None:
+    parts = [positions[first : first + size] for first in range(0, len(positions), size)]
+    if min(threads, len(parts)) > 1:
+        with ThreadPoolExecutor(threads) as executor:
+            list(executor.map(work, parts))
+    else:
+        list(map(work, parts))
 
 
 def compiles(policy: Policy) -> bool:

@@ -16,8 +16,7 @@ from epiplan._types import Floats, Function, Symbolic
 
 RELATIVE_ERROR = 1e-6
 _NEGLIGIBLE = 1e-40
-_SHORTEST_STEP = 1e-7
-_CREDIT, _CREDIT_A_DAY = 5000.0, 500.0  # steps that a run may try before it is left to the judge
+_CREDIT, _CREDIT_A_DAY = 5000.0, 3000.0  # the steps that a run may try before it counts as stalled
 
 START, LOOK, DECIDE, BEGIN, READ, NOTE, STEP, SCORE = range(8)
 """The routines, in the order in which they act on one day."""
@@ -39,9 +38,8 @@ class Routines:
         self.integrals = model.reducers.where("integral")
         self.memory = ca.SX.sym("memory", len(law.memory) if law else 0)
         self.tops = ca.SX.sym("tops", len(model.reducers.where("peak_day")))
-        self.t, self.length, self.credit, self.day, self.decided, self.longest = (
-            ca.SX.sym(name) for name in ("t", "length", "credit", "day", "decided", "longest")
-        )
+        self.t, self.length, self.credit = (ca.SX.sym(name) for name in ("t", "length", "credit"))
+        self.day, self.decided, self.longest, self.shortest = ca.SX.sym("row", 4).elements()
         self.y = column([model.x, *([model.u] if self.drift else []), rows(model.r, self.integrals)])
         self.held = column([] if self.drift else [model.u])
         self._split_switches()
@@ -73,8 +71,13 @@ class Routines:
             self._routine([], figures=figures(self.model)),
         ]
 
-    def script(self, policy: Policy, longest: float = 1.0, noted: Floats | tuple[()] = ()) -> Floats:
-        """The marks are the judge's, so that a fixed scheme takes the same steps."""
+    def script(
+        self, policy: Policy, noted: Floats | tuple[()] = (), longest: float = 1.0, shortest: float = 1e-7
+    ) -> Floats:
+        """The marks are the judge's, so that a fixed scheme takes the same steps.
+
+        A step of the `shortest` length is taken whatever its error, which is how a jump is passed.
+        """
         model = self.model
         reads = distinct(np.array([item.day for item in model.reducers.items if item.kind == "at"]))
         looks = policy.looks if isinstance(policy, Law) else np.zeros(0)
@@ -88,7 +91,7 @@ class Routines:
 
         def add(routine: int, places: Any, *row: Any) -> None:
             values = np.column_stack([places, np.full(len(places), routine), *row])
-            lines.append(np.zeros((len(places), 2 + max(3, model.controls.size))))
+            lines.append(np.zeros((len(places), 2 + max(4, model.controls.size))))
             lines[-1][:, : values.shape[1]] = values
 
         add(START, [0])
@@ -100,7 +103,7 @@ class Routines:
         for routine, days in ((BEGIN, [model.plan_from]), (READ, reads), (NOTE, noted)):
             places = np.searchsorted(marks, np.array(days) - 5 * INSTANT)
             add(routine, places, moments[places], decided[places])
-        add(STEP, np.arange(len(due)), marks[1:], decided[:-1], np.full(len(due), longest))
+        add(STEP, np.arange(len(due)), marks[1:], decided[:-1], np.tile([longest, shortest], (len(due), 1)))
         add(SCORE, [len(marks)])
         table = np.vstack(lines)
         return table[np.lexsort((table[:, 1], table[:, 0])), 1:]
@@ -209,7 +212,8 @@ class Routines:
         )
         span = Span(t, h, [y, end, first, last], given)
         taken, clock = (1, {"t": stop}) if model.scheme and not self.sides else self._pace(span, stop, error)
-        return self._routine([self.day, self.decided, self.longest], **self._arrive(span, taken), **clock)
+        row = [self.day, self.decided, self.longest, self.shortest]
+        return self._routine(row, **self._arrive(span, taken), **clock)
 
     def _arrive(self, span: Span, taken: Symbolic) -> dict[str, Symbolic]:
         """The state, the levels and the reducers at the end of the step."""
@@ -228,13 +232,13 @@ class Routines:
         worst = ca.mmax(ca.fabs(error) / (size + _NEGLIGIBLE)) / (RELATIVE_ERROR * self.longest**3)
         finite = ca.norm_1(end[:essential]) < np.inf
         worst = ca.if_else(finite, ca.fmax(worst, 1e-12), np.inf)
-        shortest = 1 if self.model.scheme else h <= 2 * _SHORTEST_STEP
+        shortest = 1 if self.model.scheme else h <= 1.1 * self.shortest
         active = (self.t < self.day) * (self.credit >= 0)
         taken = active * finite * ca.fmax(worst <= 1, shortest)
         # The fourth root is a little bolder than the customary fifth, and far quicker to take.
         proposal = h * ca.fmin(5, ca.fmax(0.1, 0.85 / ca.sqrt(ca.sqrt(worst))))
         cut_short = taken * (h < 0.99 * ca.fmin(self.length, self.longest))
-        length = ca.fmax(proposal, ca.if_else(cut_short, self.length, _SHORTEST_STEP))
+        length = ca.fmax(proposal, ca.if_else(cut_short, self.length, self.shortest))
         credit = ca.fmin(self.credit - 1 + taken * (_CREDIT_A_DAY * h + (stop == self.day)), _CREDIT)
         credit = ca.if_else(active, ca.if_else(shortest * (1 - finite), np.nan, credit), self.credit)
         t = ca.if_else(taken, stop, self.t)
