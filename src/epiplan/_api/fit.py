@@ -124,7 +124,10 @@ class Calibration(Result):
 
     def _warnings(self) -> list[str]:
         model = model_of(self.scenario)
-        return [*self._fit.warnings, *model.warnings, *contact_warnings(model)]
+        notes = [
+            f"{name}: {note}" for name, series in self._fit.record.series.items() for note in series.notes
+        ]
+        return [*self._fit.warnings, *model.warnings, *contact_warnings(model), *notes]
 
     def _files(self) -> Files:
         tables = {"estimates.csv": self.estimates.reset_index(), "series.csv": self.series}

@@ -12,7 +12,7 @@ from epiplan._estimate.doubts import about_estimates, about_sampling, about_seri
 from epiplan._estimate.fitted import Fit
 from epiplan._estimate.holdout import hold_out
 from epiplan._estimate.intervals import Approximation
-from epiplan._estimate.observed import Observed, expected, last_fitted_day, read_observed
+from epiplan._estimate.observed import Observed, expected, last_fitted_day, read_observed, up_to
 from epiplan._estimate.posterior import Posterior, netcdf, sample_posterior
 from epiplan._estimate.predict import Judged
 from epiplan._estimate.record import Comparison, Record, Sampling, read_record
@@ -55,12 +55,9 @@ def calibrate(
     """Fit the parameters marked `fit`. If there are none, only set the data beside the model."""
     model, starts = model_of(scenario, marked(scenario)), STARTS if starts is None else starts
     tell("Reading the data")
-    read = {name: read_observed(model, name) for name in model.spec.data}
-    reports = [series for series, _ in read.values()]
-    warnings = [f"{name}: {note}" for name, (_, notes) in read.items() for note in notes]
-    used = [
-        part for series in reports if len((part := series.take(series.last <= last_fitted_day(model))).values)
-    ]
+    reports = [read_observed(model, name) for name in model.spec.data]
+    warnings = [warning for series in reports for warning in series.warnings]
+    used = up_to(reports, last_fitted_day(model))
     if not model.p.numel():
         series = _compared(model, model.nominal, reports, {})
         return Fit(model, Record(start=model.calendar.start, series=series, warnings=warnings))
@@ -99,9 +96,9 @@ def calibrate(
     return Fit(model, record, {"posterior.nc": netcdf(model, sampled)} if sampled else {})
 
 
-def _require_something_to_fit(model: Model, used: Sequence[Observed], notes: list[str]) -> None:
+def _require_something_to_fit(model: Model, used: Sequence[Observed], warnings: list[str]) -> None:
     if not used:
-        remedy = " ".join([*notes[-1:], "Check 'start' and 'plan_from' in [time]."])
+        remedy = " ".join([*warnings[-1:], "Check 'start' and 'plan_from' in [time]."])
         raise InputError("there are no reports to fit", remedy, model.scenario._place("data"))
     if not Unknowns(model).size:
         cause, remedy = (
@@ -116,7 +113,7 @@ def _details(quick: Approximation, draws: Floats, rng: np.random.Generator) -> d
     problem, details = quick.problem, {}
     curves = problem.predictor.many(draws[: 500 if problem.predictor.quick else 25])
     curves = np.vstack([quick.estimate.means, curves[np.isfinite(curves).all(axis=1)]])
-    curves = np.resize(curves, (1000, curves.shape[1]))
+    curves = np.resize(curves, (4000, curves.shape[1]))
     for series, noise, check, part in zip(
         problem.observed, quick.noises, quick.checks, problem.parts, strict=True
     ):
@@ -136,15 +133,10 @@ def _compared(
 ) -> dict[str, Comparison]:
     """Later reports are shown for as long again as the fit, so that they do not crowd it out."""
     until = last_fitted_day(model)
-    shown = [
-        part
-        for series in reports
-        if len((part := series.take(series.last <= max(2 * until, until + 56))).values)
-    ]
-    run = Judged(model, shown).run(values) if shown else None
-    compared = {}
+    if not (shown := up_to(reports, max(2 * until, until + 56))):
+        return {}
+    run, compared = Judged(model, shown).run(values), {}
     for series in shown:
-        assert run
         if not np.isfinite(fitted := expected(run, series)).all():
             day = model.calendar.name(series.last[np.isfinite(fitted).argmin()])
             place = model.scenario._place("data", series.name, "matches")
@@ -158,7 +150,8 @@ def _compared(
             last=series.last.tolist(),
             observed=series.values.tolist(),
             fitted=fitted.tolist(),
-            **{"spread": None} | details.get(series.name, {}),
+            notes=list(series.notes),
+            **details.get(series.name, {}),
         )
     return compared
 

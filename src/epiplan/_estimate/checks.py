@@ -16,6 +16,8 @@ class Check:
     """For each report, the factor by which its variance exceeds what the noise model says."""
     worth: float
     """The weight that the series' likelihood deserves; below 1 if it is noisier or streakier than assumed."""
+    independent: float
+    """The share of that which is due to streaks."""
     correlation: float
     """Of each residual with the next."""
     warnings: list[str]
@@ -29,20 +31,21 @@ def check_residuals(series: Observed, noise: Noise, means: Floats, leverage: Flo
     errors = (series.values - means) * noise.slopes(means, means)
     if noise.kind == "lognormal":
         errors = -noise.residuals(means, series.values)
-    inflation, worth, warnings = np.ones(count), 1.0, []
+    inflation, worth, independent, warnings = np.ones(count), 1.0, 1.0, []
     if noise.kind != "normal" and (stuck := (means <= TINY) & (series.values > 0)).any():
         warnings.append(
-            f"The model has nobody where {name} has reports ({stuck.sum()} of them), which {noise.kind} noise "
+            f"The model has nobody where {name} has reports ({stuck.sum()} of them), which its noise "
             "cannot explain. Start that compartment above zero, or leave those days out with 'since'."
         )
     if series.noise.unknown and freedom < LEAST_FREEDOM:
+        key = "dispersion" if noise.kind == "negative_binomial" else "sd"
         warnings.append(
             f"{name} has too few reports to tell how noisy it is, so its errors were taken as about 10%. "
-            f"Give its '{'dispersion' if noise.kind == 'negative_binomial' else 'sd'}', or fit fewer parameters."
+            f"Give its '{key}', or fit fewer parameters."
         )
     squares = float(errors @ errors)
     if freedom < LEAST_FREEDOM or np.abs(series.values - means).max() <= 1e-4 * np.abs(means).max():
-        return Check(inflation, 1.0, 0.0, warnings)
+        return Check(inflation, 1.0, 1.0, 0.0, warnings)
     if series.noise.unknown:  # an estimated spread calls for Student's t
         inflation *= (stdtrit(freedom, 0.95) / ndtri(0.95)) ** 2
     elif squares > chdtri(freedom, 0.005):
@@ -58,13 +61,8 @@ def check_residuals(series: Observed, noise: Noise, means: Floats, leverage: Flo
     if correlation > 2 / np.sqrt(count):
         # The fit itself absorbs slow swings, so the residuals understate their correlation.
         persistence = min(correlation + (1 + correlation) * (1 + leverage.sum()) / count, 1 - 2 / count)
-        worth /= (factor := (1 + persistence) / (1 - persistence))
-        if factor > 4:
-            warnings.append(
-                f"The errors in {name} run in streaks, so its {count} reports say only as much as about "
-                f"{max(count / factor, 1):.0f} independent ones. The intervals allow for that."
-            )
-    return Check(inflation / worth, worth, correlation, warnings)
+        worth *= (independent := (1 - persistence) / (1 + persistence))
+    return Check(inflation / worth, worth, independent, correlation, warnings)
 
 
 def _uneven(errors: Floats, means: Floats) -> bool:

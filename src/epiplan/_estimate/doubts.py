@@ -25,21 +25,22 @@ def about_estimates(quick: Approximation) -> Iterator[str]:
     for name, end in quick.on_bound.items():
         yield (
             f"The estimate of {name} sits on the {'lower' if end == 'low' else 'upper'} bound of its range "
-            f"({values[name]:.4g}). Widen the range if that is plausible; otherwise the model is missing something."
+            f"({values[name]:.4g}). Widen the range if that is plausible; if not, the model lacks something."
         )
     if quick.rival is not None:
         other = unknowns.parameters(quick.rival)[unknowns.moving]
         furthest = np.argsort(-np.abs(quick.rival - quick.point))[:3]
         yield (
-            "Quite different values fit about as well, and the intervals leave them out: "
-            f"{_listed([f'{unknowns.names[k]} = {other[k]:.3g}' for k in furthest])}. Narrow the ranges to choose."
+            "Quite different values fit about as well, and the intervals may leave them out: "
+            f"{_listed([f'{unknowns.names[k]} = {other[k]:.3g}' for k in furthest])}. "
+            "Narrow the ranges to choose."
         )
 
 
 def about_series(quick: Approximation, compared: Mapping[str, Comparison]) -> Iterator[str]:
+    streaky, beaten = [], []
     for series, check in zip(quick.problem.observed, quick.checks, strict=True):
-        comparison = compared[series.name]
-        error = figures(comparison)["median_error"]
+        error, held = figures(compared[series.name])["median_error"], compared[series.name].held_out
         # Small counts are far from any curve; only errors that persist show a wrong one.
         if error and error > 0.25 and check.correlation > 0.5:
             yield (
@@ -47,18 +48,23 @@ def about_series(quick: Approximation, compared: Mapping[str, Comparison]) -> It
                 "Check 'matches', the ranges and the past measures before using this fit."
             )
         yield from check.warnings
-        if (held := comparison.held_out) and held.error > held.no_change_error + 1e-4 * np.abs(
-            series.values
-        ).max():
-            yield f"Fitted without the last reports of {series.name}, the model forecasts them worse than assuming no change."
+        if check.independent < 0.25:
+            count = len(series.values)
+            streaky.append(f"{series.name} ({count} reports count as {count * check.independent:.0f})")
+        if held and held.error > held.no_change_error + 1e-4 * np.abs(series.values).max():
+            beaten.append(series.name)
+    if streaky:
+        yield f"The model's errors run in streaks, so the intervals were widened: {_listed(streaky)}."
+    if beaten:
+        yield f"The model forecasts the last reports of {_listed(beaten)} worse than assuming no change does."
 
 
 def about_sampling(sampling: Sampling | None) -> Iterator[str]:
     if sampling and not sampling.converged:
-        worst = min(sampling.ess, key=sampling.ess.__getitem__)
+        worst, r_hat = min(sampling.ess, key=sampling.ess.__getitem__), max(sampling.r_hat.values())
         yield (
-            f"The posterior did not converge in {sampling.steps:,} steps (R-hat up to {max(sampling.r_hat.values()):.2f}; "
-            f"{worst} mixes worst), so its intervals may be wrong. Fit fewer parameters, or give them priors."
+            f"The posterior did not converge in {sampling.steps:,} steps (R-hat up to {r_hat:.2f}; {worst} "
+            "mixes worst), so its intervals may be wrong. Fit fewer parameters, or give them priors."
         )
 
 

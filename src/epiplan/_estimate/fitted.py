@@ -104,6 +104,8 @@ def figures(series: Comparison) -> dict[str, Any]:
         found |= {"noise": series.noise, "residual_correlation": series.correlation}
     if series.spread:
         found["dispersion" if series.noise == "negative_binomial" else "sd"] = series.spread
+    if series.notes:
+        found["notes"] = series.notes
     if series.held_out:
         found["held_out"] = {"reports": len(series.held_out.forecast)}
         found["held_out"] |= series.held_out.model_dump(exclude={"forecast", "no_change"})

@@ -1,4 +1,4 @@
-"""The test of a forecast: fit again without the last weeks, and compare with assuming that nothing changes."""
+"""The test of a forecast: fit again without the last weeks, and compare with assuming no change."""
 
 from collections.abc import Sequence
 

@@ -95,7 +95,7 @@ class Noise:
         return replace(self, spread=float(np.exp(best.x)))
 
     def spreads(self, values: Floats) -> tuple[float, float]:
-        """The least and greatest spread that may be estimated. Exact data would otherwise weigh infinitely."""
+        """The least and greatest spread that may be estimated. Exact data would weigh infinitely."""
         if self.kind == "negative_binomial":
             return _DISPERSIONS
         size = size_of(values) if self.kind == "normal" else 1.0

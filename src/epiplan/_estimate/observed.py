@@ -1,5 +1,6 @@
 """Reports of something in the model: read from a scenario's files, and as a judged run would have them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -29,6 +30,9 @@ class Observed:
     last: Floats
     values: Floats
     noise: Noise
+    notes: Sequence[str] = ()
+    """What the reader skipped or assumed."""
+    warnings: Sequence[str] = ()
 
     @property
     def total(self) -> bool:
@@ -41,6 +45,11 @@ class Observed:
 
     def take(self, keep: Flags) -> "Observed":
         return replace(self, first=self.first[keep], last=self.last[keep], values=self.values[keep])
+
+
+def up_to(reports: Sequence[Observed], day: float) -> list[Observed]:
+    """The reports until a day, of the series that have any."""
+    return [series.take(series.last <= day) for series in reports if (series.last <= day).any()]
 
 
 @lru_cache(maxsize=256)
@@ -82,11 +91,11 @@ def last_fitted_day(model: Model) -> float:
     return model.plan_from or model.days
 
 
-def read_observed(model: Model, name: str) -> tuple[Observed, list[str]]:
-    """A data table's reports within the run, and what was skipped or assumed."""
+def read_observed(model: Model, name: str) -> Observed:
+    """A data table's reports within the run."""
     from epiplan._data.series import read_series
 
-    scenario, spec = model.scenario, model.spec.data[name]
+    scenario, spec, until = model.scenario, model.spec.data[name], last_fitted_day(model)
     with placed(scenario, "data", name, "matches"):
         quantity(model, spec.matches)
     rate = summed(spec.matches)
@@ -94,29 +103,23 @@ def read_observed(model: Model, name: str) -> tuple[Observed, list[str]]:
     on_dates = rate is None and spec.date_marks is None and spec.missing == "unknown" and spec.smooth == 1
     options: ReadOptions = spec.model_copy(update={"date_marks": "day"}) if on_dates else spec
     series = read_series(scenario._locate("data", name), options)
-    notes = [note for note in series.notes if not (on_dates and note.startswith("Took as unknown"))]
     with placed(scenario, "data", name):
         first, last = series.days(model.calendar.start)
-    observed = Observed(
-        name, spec.matches, first, last, series.value, Noise(spec.noise, spec.sd or spec.dispersion)
-    )
-    observed = observed.take(
-        np.isfinite(series.value) & ((first if rate else last) >= 0) & (last <= model.days)
-    )
+    noise, warnings = Noise(spec.noise, spec.sd or spec.dispersion), []
+    known = np.isfinite(series.value) & ((first if rate else last) >= 0) & (last <= model.days)
     if isinstance(rate, Name) and rate.name in model.spec.compartments:
-        notes.append(
+        warnings.append(
             f"new({rate.name}) adds up the days that people spend in {rate.name}. "
             "To count those who enter it, name the flow."
         )
-    impossible = ~observed.noise.allows(observed.values)
-    if count := int((impossible & (observed.last <= last_fitted_day(model))).sum()):
+    if count := int((known & ~noise.allows(series.value) & (last <= until)).sum()):
         what = "of zero or less" if spec.noise == "lognormal" else "below zero"
-        notes.append(
-            f"Left out {count} report{'s' * (count > 1)} {what}, which {spec.noise} noise cannot give."
+        warnings.append(f"Reports {what} were left out of {name} ({count}), as its noise cannot give them.")
+    if not (known & (last <= until)).any():
+        warnings.append(
+            f"{name} has no report from {model.calendar.name(0)} to {model.calendar.name(until)}: "
+            f"its file runs from {series.label(series.start[0])} to {series.label(series.end[-1])}."
         )
-    if not (observed.last <= last_fitted_day(model)).any():
-        notes.append(
-            f"No report lies between {model.calendar.name(0)} and {model.calendar.name(last_fitted_day(model))}: "
-            f"the file runs from {series.label(series.start[0])} to {series.label(series.end[-1])}."
-        )
-    return observed.take(~impossible), notes
+    notes = [note for note in series.notes if not (on_dates and note.startswith("Took as unknown"))]
+    observed = Observed(name, spec.matches, first, last, series.value, noise, notes, warnings)
+    return observed.take(known & noise.allows(series.value))

@@ -52,11 +52,9 @@ def sample_posterior(
     random = np.random.RandomState(rng.integers(2**32)).get_state()
     state, steps = emcee.State(density.starts(walkers, rng), random_state=random), min(1000, most_steps)
     while True:
-        for state in sampler.sample(
-            state, iterations=steps - sampler.iteration, skip_initial_state_check=True
-        ):
-            if sampler.iteration % 100 == 0:
-                tell(f"Sampling the posterior, step {sampler.iteration:,} of {steps:,}")
+        while (done := sampler.iteration) < steps:
+            tell(f"Sampling the posterior, step {done:,} of {steps:,}")
+            state = sampler.run_mcmc(state, min(500, steps - done), skip_initial_state_check=True)
         chain = sampler.get_chain(discard=steps // 2)
         with np.errstate(all="ignore"):
             times = np.nan_to_num(emcee.autocorr.integrated_time(chain, tol=0), nan=np.inf)
@@ -84,8 +82,11 @@ class _Density:
 
     def __init__(self, quick: Approximation) -> None:
         self.quick, self.problem, size = quick, quick.problem, quick.problem.unknowns.size
+        # A series that counts as only a few reports keeps the spread that all of them show.
         unknown = [
-            series for series in self.problem.observed if series.noise.unknown and len(series.values) > 2
+            series
+            for series, check in zip(self.problem.observed, quick.checks, strict=True)
+            if series.noise.unknown and len(series.values) > 2 and check.worth == 1
         ]
         self.columns = {series.name: size + k for k, series in enumerate(unknown)}
         ends = np.log([series.noise.spreads(series.values) for series in unknown]).reshape(-1, 2)
@@ -130,14 +131,14 @@ class _Density:
 
 def split_r_hat(chains: Floats) -> Floats:
     """The rank-normalised split R-hat of Vehtari et al. (2021), for an array of chain, draw and quantity."""
-    from scipy.special import ndtri
+    from scipy.stats import norm, rankdata
 
     half = chains.shape[1] // 2
     split = np.concatenate([chains[:, :half], chains[:, -half:]])
 
     def of(values: Floats) -> Floats:
-        ranks = values.reshape(-1, values.shape[2]).argsort(axis=0).argsort(axis=0)
-        scores = ndtri((ranks + 5 / 8) / (len(ranks) + 1 / 4)).reshape(values.shape)
+        ranks = rankdata(values.reshape(-1, values.shape[2]), axis=0)
+        scores = norm.ppf((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(values.shape)
         within, between = scores.var(axis=1, ddof=1).mean(axis=0), scores.mean(axis=1).var(axis=0, ddof=1)
         return np.asarray(np.sqrt((half - 1) / half + between / within))
 

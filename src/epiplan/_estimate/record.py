@@ -35,12 +35,13 @@ class Comparison(_Plain):
     label: str
     total: bool
     noise: NoiseKind
-    spread: float | None
+    spread: float | None = None
     used: int
     first: list[float]
     last: list[float]
     observed: list[float]
     fitted: list[float]
+    notes: list[str] = []
     residuals: list[float] = []
     """Of those used, in standard deviations; positive where the report lies above the model."""
     low: list[float] = []

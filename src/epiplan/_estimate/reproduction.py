@@ -160,9 +160,9 @@ def contact_warnings(model: Model) -> list[str]:
         given, turned = (_imbalance(table * sizes[:, None]) for table in (matrix, matrix.T))
         if given > 0.05 and turned < 0.7 * given:
             warnings.append(
-                f"The matrix {name} looks transposed. Each row should be a person, and each column the people met; "
-                f"read so, the contacts between two groups differ by {given:.0%} according to who reports them, "
-                f"but only by {turned:.0%} with rows and columns swapped."
+                f"The matrix {name} looks transposed. Each row should be a person, and each column the "
+                f"people met. Read so, two groups disagree by {given:.0%} on how often they meet, but only "
+                f"by {turned:.0%} with rows and columns swapped."
             )
     return warnings
 

@@ -121,12 +121,7 @@ def _explore(problem: Problem, point: Floats, starts: int, seed: int) -> list[So
             if not np.isfinite(problem.residuals(row, ratios)).all():
                 continue
             row = problem.descend(row, ratios, 1e-4, 40)[0]
-            errors = problem.residuals(row, ratios)
-            if problem.runs_at(row) and not any(_same(errors, other) for other in reached):
+            if problem.runs_at(row) and not any(np.abs(row - other).max() < 0.02 for other in reached):
                 found.append(problem.solve(row))
-            reached.append(errors)
+                reached.append(row)
     return sorted(found, key=lambda solution: solution.misfit)
-
-
-def _same(errors: Floats, other: Floats) -> bool:
-    return bool(((errors - other) ** 2).sum() < 0.01 * min(errors @ errors, other @ other) + 1e-3)

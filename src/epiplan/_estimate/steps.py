@@ -25,7 +25,7 @@ from epiplan._types import Floats, Function, Symbolic
 class Steps:
     """Functions of z = (x, a running total for each series that needs one, the clock), a row, and p.
 
-    A row is the day on which the step ends; if `scheduled`, then whether decisions have begun, and the levels.
+    A row has the step's last day; if `scheduled`, also whether decisions have begun, and the levels.
     """
 
     def __init__(self, model: Model, matches: Sequence[Node], scheduled: bool) -> None:

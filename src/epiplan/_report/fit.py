@@ -24,10 +24,17 @@ _MOST_ROWS = 40
 def fit_section(fit: Fit) -> Section:
     if not fit.record.series:
         return Section("The data", [])
-    if not fit.names:
-        return Section("The model beside the data", [_curves(fit), _errors(fit)])
-    more = Details("The estimates and residuals", [_estimates(fit), _residuals(fit)])
-    return Section("The fit to the data", [_curves(fit), _errors(fit), more])
+    notes = [
+        f"{_title(name, series)}: {note}"
+        for name, series in fit.record.series.items()
+        for note in series.notes
+    ]
+    blocks: list[Block] = [_curves(fit), _errors(fit)]
+    blocks += (
+        [Details("The estimates and residuals", [_estimates(fit), _residuals(fit)])] if fit.names else []
+    )
+    blocks += [Details("How the data were read", notes)] if notes else []
+    return Section("The fit to the data" if fit.names else "The model beside the data", blocks)
 
 
 def fit_page(fit: Fit, basic: float | None, days: Floats, numbers: Floats | None) -> Page:
@@ -140,12 +147,12 @@ def _residuals(fit: Fit) -> Chart:
     for name, series in _used(fit).items():
         days = when(series.last[: series.used], start)
         edge = np.full(len(days), 1.645)
-        plot = Plot.over_time(_title(name, series), start, y="Standard deviations")
+        plot = Plot.over_time(_title(name, series), start)
         plots.append(
             plot.band(days, -edge, edge, color=GREY).points(days, series.residuals, color=INK, size=4)
         )
     caption = (
-        "Reports less the model. Nine in ten should lie in the band, in no order. "
+        "Reports less the model, in standard deviations. Nine in ten should lie in the band, in no order. "
         "Long streaks on one side show something that the model lacks."
     )
     return Chart(plots, caption)
@@ -197,9 +204,9 @@ def _reproduction(basic: float | None, days: Floats, numbers: Floats, start: dat
 
 def _sampling(sampling: Sampling) -> Sequence[Block]:
     text = (
-        f"{sampling.walkers} walkers took {sampling.steps:,} steps each, of which the first half were dropped; "
-        f"{words.percent(sampling.acceptance)} of proposals were accepted. The chains "
-        f"{'converged' if sampling.converged else 'did not converge'}. They are in posterior.nc, which ArviZ opens."
+        f"{sampling.walkers} walkers took {sampling.steps:,} steps each, of which the first half were "
+        f"dropped; {words.percent(sampling.acceptance)} of proposals were accepted. The chains "
+        f"{'converged' if sampling.converged else 'did not converge'}. ArviZ opens them from posterior.nc."
     )
     rows = [
         [name, Cell(f"{r_hat:.3f}", "" if r_hat < 1.05 else "bad"), f"{sampling.ess[name]:,.0f}"]

@@ -43,7 +43,7 @@ class Observations(Table, ReadOptions):
     noise: NoiseName = "normal"
     """How reports scatter about the truth."""
     sd: Spread | None = None
-    """The standard deviation of normal noise, or of the logarithm for lognormal noise. Estimated by default."""
+    """The standard deviation of normal noise, or of lognormal noise's logarithm. Estimated by default."""
     dispersion: Spread | None = None
     """Negative-binomial noise has the variance mean + mean² / dispersion. Estimated by default."""
     label: str = ""
