@@ -57,9 +57,8 @@ def main() -> None:
             in_new_process("write", path, more_columns)  # a child starts from its parent's peak memory
             runs = np.min([[json.loads(in_new_process(job, path)) for job in JOBS] for _ in range(3)], axis=0)
             for job, (seconds, memory), (slower, larger) in zip(JOBS, runs, runs / runs[0], strict=True):
-                print(
-                    f"| {3 + more_columns} | {job} | {seconds:.2f} | {slower:.1f} | {memory:.0f} | {larger:.1f} |"
-                )
+                figures = f"{seconds:.2f} | {slower:.1f} | {memory:.0f} | {larger:.1f}"
+                print(f"| {3 + more_columns} | {job} | {figures} |")
 
 
 if __name__ == "__main__":

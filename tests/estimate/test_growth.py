@@ -41,8 +41,13 @@ def test_the_chain_of_serra_2022(method):
     old, people = 30 + 100 * np.exp(0.2 * T), {"young": 68e6, "old": 15e6}
     result = epiplan.growth(
         {"young": 3.8 * old, "old": old},
-        cumulative=True, since=0, method=method, population=people,
-        serial_mean=4, serial_range=(3.5, 4.5), contacts=10,
+        cumulative=True,
+        since=0,
+        method=method,
+        population=people,
+        serial_mean=4,
+        serial_range=(3.5, 4.5),
+        contacts=10,
     )
     value = result.estimates["value"]
     published = {"reproduction_number": 2.226, "recovery_rate": 0.1632, "transmission": 0.0363}
@@ -61,6 +66,12 @@ def test_reduction_and_a_spread_serial_interval():
     # An exponential serial interval is the SIR model's own: R = 1 + rate / recovery.
     assert (value["reproduction_number"], value["recovery_rate"]) == pytest.approx((0.75, 0.2))
     assert value["reduction"] == pytest.approx(1 - 0.15 / 0.4)
+
+
+@pytest.mark.parametrize("weekday", range(7))
+def test_a_weekend_dip_does_not_tilt_the_trend(weekday):
+    reported = np.resize(np.roll([1.3, 1.2, 1.2, 1.1, 1.1, 0.5, 0], weekday), len(T))
+    assert epiplan.growth(1000 * reported * np.exp(0.02 * T)).rate == pytest.approx(0.02)
 
 
 def test_missing_is_not_zero():

@@ -111,8 +111,9 @@ def growth(
     each group gives a contact matrix. `before` is an earlier range of days: the fall in transmission since
     then is the `reduction`.
     """
-    from epiplan._estimate import growth as exponential
+    from epiplan._estimate import chain
     from epiplan._estimate.counts import aligned
+    from epiplan._estimate.growth import Estimate, doubling, sliding
 
     if method not in ("counts", "cumulative"):
         raise InputError(f"There is no method '{method}'", suggest(method, ["counts", "cumulative"]))
@@ -126,17 +127,17 @@ def growth(
         return aligned([_series(*source, options | changes) for source in sources.values()])
 
     groups = series()
-    found = exponential.sliding(groups, method, window or (14 if options.get("since") is None else None))
-    estimates = {"growth_rate": found.trend.rate, **exponential.doubling(found.trend.rate)}
+    found = sliding(groups, method, window or (14 if options.get("since") is None else None))
+    estimates = {"growth_rate": found.trend.rate, **doubling(found.trend.rate)}
     if serial_mean is not None:
         low, high = serial_range or (serial_mean, serial_mean)
         if not 0 < low <= serial_mean <= high:
             raise InputError("--serial-range must hold --serial-mean", "Give its low end, then its high end.")
-        serial = exponential.Serial(exponential.Estimate(serial_mean, low, high), serial_sd)
-        estimates |= exponential.consequences(found.trend, serial, contacts)
+        serial = chain.Serial(Estimate(serial_mean, low, high), serial_sd)
+        estimates |= chain.consequences(found.trend, serial, contacts)
         if before is not None:
-            earlier = exponential.sliding(series(since=before[0], until=before[1]), method, None).trend
-            estimates["reduction"] = exponential.reduction(earlier.rate, found.trend.rate, serial)
+            earlier = sliding(series(since=before[0], until=before[1]), method, None).trend
+            estimates["reduction"] = chain.reduction(earlier.rate, found.trend.rate, serial)
     estimates |= {
         f"ratio[{label}]": one for label, one in zip(sources, found.trend.ratios[:-1], strict=False)
     }
@@ -147,7 +148,7 @@ def growth(
             raise InputError("A contact matrix needs the daily contacts and every group's size", remedy)
         _above(0, False, **{f"population {label}": size for label, size in population.items()})
         sizes = np.array([population[label] for label in sources], dtype=float)
-        values = exponential.contact_matrix(found.trend.size, sizes, contacts)
+        values = chain.contact_matrix(found.trend.size, sizes, contacts)
         matrix = pd.DataFrame(values, index=list(sources), columns=list(sources))
     source = _source(data, ", ".join(sources), options)
     return GrowthResult(source, dict(zip(sources, groups, strict=True)), found, estimates, matrix, method)

@@ -229,7 +229,9 @@ def _known(table: Table, columns: list[int]) -> Floats:
 def _entry(labels: Labels, flat: int) -> str:
     index = np.unravel_index(flat, tuple(map(len, labels))) if labels else ()
     return (
-        "value" + " for " * bool(labels) + ", ".join(axis[i] for axis, i in zip(labels, index, strict=True))
+        "value"
+        + " for " * bool(labels)
+        + ", ".join(axis[int(i)] for axis, i in zip(labels, index, strict=True))
     )
 
 

@@ -1,10 +1,10 @@
 """From the figures in a table to one value for each period."""
 
 import numpy as np
+import pandas as pd
 
 from epiplan._data.adjust import adjust
 from epiplan._data.cells import count, distinct, names_total, some, tidy
-from epiplan._data.header import kind
 from epiplan._data.numbers import is_number
 from epiplan._data.options import ReadOptions, setting
 from epiplan._data.periods import Periods, periods_of, without_gaps
@@ -19,8 +19,9 @@ MAX_DAYS = 100_000
 def assemble(reports: Reports) -> Series:
     """Put the figures in order, add up those that belong together, and apply the table's options."""
     table, times, options = reports.table, reports.times, reports.table.options
-    days, examples, at = np.unique(times.first.astype(np.int64), return_index=True, return_inverse=True)
-    last = times.last[examples].astype(np.int64)
+    at, days = pd.factorize(times.first.astype(np.int64), sort=True)
+    last = np.zeros_like(days)
+    last[at] = times.last
     overlapping = (times.last != last[at]) | np.append(last[:-1] >= days[1:], False)[at]
     if overlapping.any():
         raise InputError(
@@ -60,7 +61,7 @@ def _series(periods: Periods, values: Floats, options: ReadOptions, dated: bool,
 def _add_up(reports: Reports, at: Ints, periods: int) -> Floats:
     """The sum in each period, unknown if any part of it is."""
     table, options = reports.table, reports.table.options
-    members, member = np.unique(reports.member, return_inverse=True)
+    member, members = pd.factorize(reports.member)
     rows = np.bincount(member * periods + at, minlength=len(members) * periods).reshape(-1, periods)
     if rows.max() > 1 and not options.sum_rows:
         repeated = np.flatnonzero(rows[member, at] > 1)
@@ -118,13 +119,12 @@ def _several_rows(reports: Reports, rows: Ints) -> InputError:
 def _refuse_double_count(reports: Reports, at: Ints, total: Floats, per_period: Ints) -> None:
     """A row is the total of the others if it says so, or if it is half of the sum date after date."""
     table = reports.table
-    worded = [i for i in range(len(table.header)) if any(kind(row[i]) == "text" for row in table.sample)]
-    table.load(worded if table.options.sum_rows else [])
-    for column in worded if table.options.sum_rows else []:
+    for column in table.worded if table.options.sum_rows else []:
         codes, found = distinct(table.cells(column))
-        named = np.array([len(str(cell)) < 25 and names_total(cell) for cell in found])[codes][reports.row]
-        if (beside := named & (np.bincount(at, ~named)[at] > 0)).any():
-            raise _counted_twice(reports, beside.argmax())
+        if any(totals := [len(str(cell)) < 25 and names_total(cell) for cell in found]):
+            named = np.array(totals)[codes][reports.row]
+            if (beside := named & (np.bincount(at, ~named)[at] > 0)).any():
+                raise _counted_twice(reports, beside.argmax())
     largest = np.zeros(len(total))
     np.fmax.at(largest, at, reports.value)
     telling = (per_period >= 3) & (total >= 20)

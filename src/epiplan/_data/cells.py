@@ -60,10 +60,10 @@ def words(cell: Cell) -> list[str]:
     return re.findall(r"[^\W\d_]+", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(cell))))
 
 
-def matches(name: str, cells: Sequence[Cell]) -> list[int]:
+def matches(name: str, cells: Sequence[Cell], any_case: bool = False) -> list[int]:
     """The positions of the cells that `name` means: those that agree with it in the strictest way."""
     ways: list[Callable[[Cell], str]] = [tidy, lambda cell: tidy(cell).casefold(), fold, _loose]
-    for way in ways:
+    for way in ways[any_case:]:
         wanted = way(name)
         if found := [i for i, cell in enumerate(cells) if way(cell) == wanted]:
             return found

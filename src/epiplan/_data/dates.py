@@ -5,6 +5,7 @@ from calendar import monthrange
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
+from itertools import pairwise
 
 import numpy as np
 from epiweeks import Week
@@ -27,7 +28,21 @@ YEAR_WORDS = {
 SEASON_WORDS = {"season", "saison", "temporada", "stagione", "seizoen", "sasong"}
 DAY_WORDS = {"day", "days", "tag", "jour", "dia", "giorno", "dag", "dzien", "день", "日", "일"}
 DATE_WORDS = {
-    *("date", "dates", "datum", "data", "fecha", "dato", "time", "timestamp", "t", "дата", "日付", "日期"),
+    *(
+        "date",
+        "dates",
+        "datum",
+        "data",
+        "fecha",
+        "dato",
+        "time",
+        "timestamp",
+        "period",
+        "t",
+        "дата",
+        "日付",
+        "日期",
+    ),
 }
 
 _MMWR_CUES = re.compile(
@@ -60,6 +75,10 @@ def parse_times(cells: Sequence[Cell], name: str, options: ReadOptions, context:
     if np.isfinite(numbers).sum() > sum(map(bool, spelt)):
         return _counted(numbers, name)
     notes: list[str] = []
+    if all(re.search(r"2[1-3]:00:00(\.0+)?(Z|\+00:?0*)$", str(cell)) for cell in cells if cell != ""):
+        notes.append(
+            "Took the dates as written. Their times, late in UTC, may be the next day's local midnight."
+        )
     found = {one: cell for cell, pair in zip(cells, spelt, strict=True) for one in pair}
     order = _date_order(found, options, notes)
     numbered_weeks = _numbers_are_weeks(found, name, options)
@@ -153,24 +172,21 @@ def _date_order(found: dict[Spelling, Cell], options: ReadOptions, notes: list[s
             f"The date {some([found[example]])} is ambiguous: no date tells the day from the month",
             f"Give {' or '.join(setting('date_order', order) for order in orders)}.",
         )
-    _refuse_half_converted(found, open_dates)
+    _refuse_half_converted(found, orders[0])
     return orders[0]
 
 
-def _refuse_half_converted(found: dict[Spelling, Cell], open_dates: list[Spelling]) -> None:
+def _refuse_half_converted(found: dict[Spelling, Cell], order: str) -> None:
     """A spreadsheet of another country converts the dates that it can, swapping day and month."""
-    settled = [one for one in found if one.form == "ymd"]
-    if (
-        len(settled) > 1
-        and all(one.numbers[2] <= 12 for one in settled)
-        and all(max(one.numbers[:2]) > 12 for one in open_dates)
-        and len({one.numbers[1] for one in settled}) > len({one.numbers[2] for one in settled})
-    ):
+    days = np.array([_span(one, order)[0] for one in found if len(one.numbers) == 3])
+    dates: list[date] = days[np.isfinite(days)].astype("datetime64[D]").tolist()
+    swapped = [date(one.year, one.day, one.month) if one.day <= 12 else one for one in dates]
+    leaps, left = (sum(abs((b - a).days) > 20 for a, b in pairwise(each)) for each in (dates, swapped))
+    if leaps >= 2 and left < leaps / 2 and any(one.day > 12 for one in dates):
         raise CellError(
-            found[settled[0]],
-            f"Dates such as {some([found[settled[0]]])} stand beside {some([found[open_dates[0]]])}, "
-            "as when a spreadsheet has swapped day and month wherever it could",
-            f"Use the file as it was published; if the dates are right, give {setting('date_order', 'dmy')}.",
+            "",
+            "The dates leap about, as when a spreadsheet has swapped day and month wherever it could",
+            f"Use the file as it was published; if the dates are right, give {setting('date_order', order)}.",
         )
 
 
@@ -199,7 +215,7 @@ def _is_week(one: Spelling, numbered_weeks: bool) -> bool:
 
 def _week(one: Spelling, system: str) -> tuple[float, float]:
     try:
-        start = Week(*one.numbers[:2], system="iso" if system == "iso" else "cdc").startdate()  # type: ignore[misc]
+        start = Week(one.numbers[0], one.numbers[1], "iso" if system == "iso" else "cdc").startdate()
     except ValueError:
         return _NOTHING
     return start.toordinal() - _EPOCH, start.toordinal() - _EPOCH + 6

@@ -7,6 +7,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from typing import Protocol
@@ -121,7 +122,22 @@ class Delimited:
             )
         except pd.errors.ParserError:
             raise InputError("A quotation mark is never closed", "Close it, or remove it.") from None
+        if b'"' in self._text and self.line(skip) + len(frame) <= self._text.count(b"\n"):
+            self._refuse_swallowed_rows(skip + len(frame), width)
         return [frame[str(column)].to_numpy() for column in wanted]
+
+    def _refuse_swallowed_rows(self, rows: int, width: int) -> None:
+        """A cell may hold several lines, but not ones that are rows of the table."""
+        with suppress(csv.Error):  # a cell beyond that module's limit: all the rest of the file
+            for row, end in self._rows(self._separator, rows):
+                lines = (line for cell in row if "\n" in cell for line in cell.split("\n")[1:])
+                split = (line.split(self._separator) for line in lines)
+                if any(len(cells) == width > 1 and any(map(is_date, cells)) for cells in split):
+                    raise InputError(
+                        f"A quotation mark above line {end} is not closed", "Close or remove it."
+                    )
+            return
+        raise InputError("A quotation mark is never closed", "Close it, or remove it.")
 
     def widths(self, skip: int) -> Ints:
         if self._separator == " ":

@@ -182,7 +182,8 @@ def _splits(row: list[Cell], below: list[Cell], kinds_below: list[str]) -> bool:
 
 
 def _spread(row: list[Cell]) -> list[str]:
-    return list(accumulate(map(tidy, row), lambda before, cell: cell or before))
+    cells = [tidy(cell) for cell in row]
+    return list(accumulate(cells, lambda before, cell: cell or before, initial=""))[1:]
 
 
 def _join(group: str, name: str) -> str:

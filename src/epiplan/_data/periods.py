@@ -31,12 +31,21 @@ def periods_of(days: Ints, all_days: Ints, marks: str | None, dated: bool) -> Pe
         return Periods(days, days)
     if dated and gaps.min() >= 28 and (months := _months(days, rhythm)) is not None:
         return months
-    step = int(gaps.min())
-    if step > 1 and (gaps % step == 0).all() and (step == 7 or (len(gaps) >= 3 and np.median(gaps) == step)):
+    step = int(np.gcd.reduce(gaps))
+    if step % 7 == 0:
+        step = step if len(gaps) > 1 else 7
+    if step % 7 == 0 or (step > 1 and len(gaps) >= 3 and np.median(gaps) == step):
         return _regular(days, np.full(len(days), step), marks, dated, f"The dates are {step} days apart")
     if np.median(gaps) == 7 or _weekly_stretches(days).any():
         return _partly_weekly(days, marks, dated)
-    return Periods(days, days)
+    if len(all_days) < 4 or np.median(np.diff(all_days)) < 2:
+        return Periods(days, days)
+    if marks is None:
+        advice = f"if each sums up the time since the last, give {setting('date_marks', 'end')}"
+        return Periods(days, days, (f"The dates are irregular, and were taken as single days; {advice}.",))
+    usual = int(np.median(gaps))
+    lengths = np.append(np.diff(days), usual) if marks == "start" else np.append(usual, np.diff(days))
+    return _regular(days, lengths, marks, dated, "The dates are irregular")
 
 
 def _months(days: Ints, rhythm: Ints) -> Periods | None:

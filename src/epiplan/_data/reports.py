@@ -4,9 +4,11 @@ import re
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from epiplan._data.cells import CellError, count, distinct, matches, names_total, some, tidy
 from epiplan._data.dates import Times, parse_times
+from epiplan._data.header import kind
 from epiplan._data.numbers import is_number
 from epiplan._data.options import setting
 from epiplan._data.table import Table
@@ -45,7 +47,8 @@ def _down(table: Table) -> Reports:
     if not any(tidy(cell) for row in table.sample for cell in row):
         raise InputError("The table has no rows of data", "Save or download it again.", str(table.path))
     clock = time_columns(table, column)
-    table.load([column, *clock, *table.options.where, len(table.header)])
+    labels = table.worded if table.options.sum_rows else []
+    table.load([column, *clock, *table.options.where, *labels, len(table.header)])
     table.fill_down(
         [*clock, *(name for name, wanted in table.options.where.items() if all(wanted) and wanted)]
     )
@@ -53,6 +56,9 @@ def _down(table: Table) -> Reports:
     table, member = table.selected()
     times = every if table.rows is None else every.take(table.rows)
     known = np.isfinite(times.first) & np.isfinite(times.last)
+    if (unset := _placeholders(times)).any():
+        table.note(f"Skipped {count(int(unset.sum()), 'row')} dated 1900 or 1970, which stands for no date.")
+        table, member, times, known = table.take(~unset), member[~unset], times.take(~unset), known[~unset]
     if not known.all():
         _pass_over(table, known, clock, column)
         table, member, times = table.take(known), member[known], times.take(known)
@@ -70,12 +76,23 @@ def _down(table: Table) -> Reports:
     )
 
 
+def _placeholders(times: Times) -> Flags:
+    """The rows with the zero of a spreadsheet's or a database's calendar, decades before all others."""
+    zero = np.isin(times.first, (-25569, -25568, -25567, 0)) & times.dated
+    others = times.first[~zero & np.isfinite(times.first)] if zero.any() else ()
+    return np.asarray(zero & (len(others) > 0 and min(others) > 7000))
+
+
 def _pass_over(table: Table, known: Flags, clock: list[int], column: int) -> None:
     """Note the rows with no date. One that has a figure, and something like a date, is a fault."""
     rest = table.take(~known)
     labels = [" ".join(map(tidy, cells)).strip() for cells in zip(*map(rest.cells, clock), strict=True)]
     values = rest.cells(column)
+    amid = (np.maximum.accumulate(known) & np.maximum.accumulate(known[::-1])[::-1])[~known]
     for row, (label, value) in enumerate(zip(labels, values, strict=True)):
+        if amid[row] and kind(label) == kind(value) == "text" and not matches(table.header[column], [value]):
+            cause = f"Another table seems to begin here, with {some([value])} in this column"
+            raise InputError(cause, "Save each table in a file of its own.", rest.place(row))
         if re.search(r"\d", label) and is_number(value) and not names_total(label):
             raise InputError(
                 f"{some([label])} is not a date like the others, or does not exist",
@@ -90,14 +107,19 @@ def _pass_over(table: Table, known: Flags, clock: list[int], column: int) -> Non
 
 
 def _refuse_stray_year(table: Table, days: Floats) -> None:
-    """In a file that is otherwise in order, a date that leaps a year from both its neighbours is a slip."""
+    """In a file that is otherwise in order, a leap of a year and back is a slip."""
     steps = np.diff(days)
     strays = np.flatnonzero((np.abs(steps[:-1]) > 300) & (np.abs(steps[:-1] + steps[1:]) <= 14)) + 1
-    if len(strays) and len(days) > 4 * len(strays):
-        steps = np.diff(np.delete(days, strays))
-        if (steps >= 0).all() or (steps <= 0).all():
-            cause = "This row's date is far from those above and below it"
-            raise InputError(cause, "Check its year.", table.place(strays[0]))
+    if not len(strays):
+        # The year of a season's start, written on into January.
+        back = np.flatnonzero(steps < 0)
+        seasonal = len(back) < len(days) / 3 and (np.abs(steps[back] + 360) <= 5).all()
+        if not (len(back) and seasonal and len(pd.unique(days)) == len(days)):
+            return
+        strays = back + 1
+    elif len(days) <= 4 * len(strays) or np.ptp(np.sign(np.diff(np.delete(days, strays)))) > 1:
+        return
+    raise InputError("This row's date is far from the one above", "Check its year.", table.place(strays[0]))
 
 
 def _across(table: Table) -> Reports:
@@ -162,4 +184,5 @@ def _numbers(table: Table, columns: list[int]) -> Floats:
 
 
 def _days(times: Times) -> Ints:
-    return np.unique(times.first[np.isfinite(times.first)]).astype(np.int64)
+    days = np.sort(pd.unique(times.first))
+    return days[np.isfinite(days)].astype(np.int64)

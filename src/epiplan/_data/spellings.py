@@ -1,6 +1,8 @@
 """The ways to spell one date, week or month. `dates.py` decides what a whole column of them means."""
 
 import re
+from contextlib import suppress
+from datetime import date, timedelta
 from functools import lru_cache
 from typing import Literal, NamedTuple
 
@@ -57,11 +59,14 @@ _FORMS = [
         ("year_and_number", rf"(\d\d?)[-/]{_YEAR}", (2, 1)),
     )
 ]
-_WEEKDAY_BEFORE = re.compile(r"^[^\W\d]{2,12}[.,]* (?=\d+[-/.]\d+[-/.]\d)")
+# 'martes' and 'mardi' begin like March, so a weekday is taken off only before a whole date.
 _WEEKDAY = re.compile(
-    "mon|tue|wed|thu|fri|sat|sun|die|mit|don|fre|sam|son|lun|mar|mer|jeu|ven|dim|mie|jue|vie|sab|dom|gio|seg"
-    "|ter|qua|qui|sex|maa|din|woe|vri|zat|zon|man|tir|tis|ons|tor|lor"
+    r"^(?:(?:mon|tue|wed|thu|fri|sat|sun|die|mit|don|fre|sam|son|lun|mar|mer|jeu|ven|dim|mie|jue|vie|sab|dom"
+    r"|gio|seg|ter|qua|qui|sex|maa|din|woe|vri|zat|zon|man|tir|tis|ons|tor|lor)[a-z-]*"
+    r"|mo|di|mi|do|fr|sa|so)[.,]* "
 )
+_FILLERS = {"st", "nd", "rd", "th", "er", "o", "of", "de", "del", "den", "г", "года", "r"}
+_WHOLE_WEEK = re.compile(r"(?:(w/e|week end\w*)|w/c|week (?:of|commencing|beginning|starting)):? (.+)")
 _SHORT_SPAN = re.compile(rf"(.{{1,14}}?) ?(?:-|to|bis|au|al) ?(.{{1,18}}[ .]){_YEAR}")
 _REMARK_AFTER = re.compile(r" ?(\*+|\([^\W\d]+\)|\[[^]]*\])$")
 _SPAN = re.compile(r" (?:-|to|bis|au|al|a) | ?~ ?|(?<=\d{4}-\d\d-\d\d)/")
@@ -77,8 +82,12 @@ def spellings(cell: str) -> tuple[Spelling, ...]:
     # The years of Japan's present era, and the Buddhist years of Thailand.
     text = re.sub(r"^(?:令和|r)(\d\d?)(?=[年.])", lambda year: str(2018 + int(year[1])), text)
     text = re.sub(r"(?<=/)25[4-9]\d\b", lambda year: str(int(year[0]) - 543), text)
-    if one := _spelling(text):
+    if one := _spelling(text) or _spelling(_WEEKDAY.sub("", text)):
         return (one,)
+    if (week := _WHOLE_WEEK.fullmatch(text)) and (one := _spelling(week[2])) and one.form == "ymd":
+        with suppress(ValueError):
+            first = date(*one.numbers) - timedelta(6 if week[1] else 0)
+            return tuple(Spelling("ymd", day.timetuple()[:3]) for day in (first, first + timedelta(6)))
     ends = [end for part in _SPAN.split(text, maxsplit=1) if (end := _spelling(part))]
     return tuple(ends) if len(ends) == 2 else _short_span(text)
 
@@ -112,7 +121,7 @@ def full_year(year: int) -> int:
 
 
 def _spelling(text: str) -> Spelling | None:
-    text = _WEEKDAY_BEFORE.sub("", _TIME.sub("", text))
+    text = _TIME.sub("", text)
     for form, pattern, order in _FORMS:
         if found := pattern.fullmatch(text):
             numbers = tuple(int(found[i]) for i in order)
@@ -122,15 +131,13 @@ def _spelling(text: str) -> Spelling | None:
 
 
 def _with_month_name(text: str) -> Spelling | None:
-    names = [word for word in re.findall(r"[^\W\d_]{3,}", text) if word not in ("del", "feira", "года")]
+    names = [word for word in re.findall(r"[^\W\d_]+|[<>≤≥]", text) if word not in _FILLERS]
     digits = re.findall(r"\d+", text)
-    # A weekday may come first, and 'martes' or 'mardi' looks like March: the month is the last name.
-    month = month_number(names[-1]) if 1 <= len(names) <= 2 else None
-    if month is None or (len(names) == 2 and not _WEEKDAY.match(names[0])):
+    if len(names) != 1 or (month := month_number(names[0])) is None:
         return None
     years = [int(text) for text in digits if re.fullmatch(_YEAR, text)]
     small = [int(text) for text in digits if len(text) <= 2]
-    if len(years) == len(digits) == len(names) == 1:
+    if len(years) == len(digits) == 1:
         return Spelling("month", (years[0], month))
     if len(digits) == 2 and len(years) == len(small) == 1:
         return Spelling("ymd", (years[0], month, small[0]))

@@ -49,6 +49,13 @@ class Table:
         width = len(self.header)
         return [[*row, *[""] * (width - len(row))] for row in self.grid.head[self.layout.body :]]
 
+    @property
+    def worded(self) -> list[int]:
+        """The columns that hold labels or other text."""
+        columns = zip(*self.sample[:50], strict=False)
+        named = zip(range(len(self.header)), columns, strict=False)
+        return [i for i, cells in named if any(kind(cell) == "text" for cell in cells)]
+
     def __len__(self) -> int:
         return len(self.cells(next(iter(self._loaded), 0))) if self.rows is None else len(self.rows)
 
@@ -71,11 +78,11 @@ class Table:
             f"There is no column '{column}'", lacks_header + suggest(column, self.header), self.place()
         )
 
-    def line(self, row: int) -> int:
+    def line(self, row: int | np.integer) -> int:
         """The line of the file that holds one of the rows kept."""
         return self.grid.line(self.layout.body + int(row if self.rows is None else self.rows[row]))
 
-    def place(self, row: int | None = None) -> str:
+    def place(self, row: int | np.integer | None = None) -> str:
         """The file and the line of a row, or of the header, for an error."""
         if row is None and self.layout.row is None:
             return str(self.path)
@@ -162,7 +169,7 @@ class Table:
             codes, found = distinct(table.cells(column))
             which = np.full(len(found), -1)
             for i, value in enumerate(values):
-                if not (positions := matches(value, found)):
+                if not (positions := matches(value, found, any_case=True)):
                     among = " among the rows picked so far" * (table is not self)
                     choices = [tidy(cell) for cell in found[:5000] if tidy(cell)]
                     raise InputError(
@@ -224,7 +231,7 @@ class Table:
         try:
             yield
         except CellError as error:
-            for column in columns:
+            for column in columns if error.cell != "" else ():
                 if len(rows := np.flatnonzero(self.cells(column) == error.cell)):
                     raise error.at(f"{self.place(rows[0])}, column '{self.header[column]}'") from None
             raise error.at(str(self.path)) from None

@@ -1,12 +1,8 @@
-"""The rate of exponential growth, and what follows from it and a serial interval.
-
-The chain from growth to a model's rates is that of Serra et al. (2022).
-"""
+"""The rate of exponential growth in reported counts."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -62,6 +58,11 @@ def fit_trend(groups: Sequence[Series], method: str) -> Trend | None:
     rate, size, covariance, freedom = found
     reach = float(special.stdtrit(freedom, 0.975))
     margin = reach * math.sqrt(covariance[0, 0])
+    # A weekend dip would tilt the line one way or the other, so each weekday is given a level of its own.
+    by_weekday = method == "counts" and len(lengths) >= 14 and lengths.max() == 1
+    if by_weekday and (found := _fit_counts(_weekdays(counts), curve, fastest)):
+        rate, margin = found[0], float(special.stdtrit(found[3], 0.975)) * math.sqrt(found[2][0, 0])
+        size = np.nansum(counts, axis=1) / (known @ curve(rate))
     ratios = []
     for g, ratio in enumerate(size / size[-1], 1):
         variance = covariance[g, g] - 2 * covariance[g, -1] + covariance[-1, -1]
@@ -111,7 +112,19 @@ def _fit_counts(counts: Floats, curve: _Curve, fastest: float) -> _Fitted | None
 
     excess = 0.0 if surplus(0) <= 0 else 1e6 if surplus(1e6) >= 0 else brentq(surplus, 0, 1e6, rtol=1e-4)
     covariance = inverse @ (design.T * (mean + excess * mean**2)) @ design @ inverse
+    if not excess:
+        # Student's allowance is for an estimated scatter. Poisson's, the floor, is known and needs none.
+        covariance *= max(
+            (residuals**2 / mean).sum() / freedom, (1.96 / special.stdtrit(freedom, 0.975)) ** 2
+        )
     return rate, sizes(rate), covariance, freedom
+
+
+def _weekdays(counts: Floats) -> Floats:
+    """Each group as seven, one for each day of the week, less those with no cases."""
+    weekday = np.arange(counts.shape[1]) % 7
+    split = np.vstack([np.where(weekday == day, counts, np.nan) for day in range(7)])
+    return np.asarray(split[np.nansum(split, axis=1) > 0])
 
 
 def _fit_totals(counts: Floats, curve: _Curve, fastest: float) -> _Fitted | None:
@@ -158,64 +171,6 @@ def doubling(rate: Estimate) -> dict[str, Estimate]:
     name, sign = ("doubling_time", 1) if rate.value >= 0 else ("halving_time", -1)
     times = [math.log(2) / (sign * one) if sign * one > 1e-12 else math.inf for one in rate]
     return {name: Estimate(times[0], min(times), max(times))}
-
-
-@dataclass(frozen=True)
-class Serial:
-    """A gamma serial interval; fixed if `sd` is 0. The mean may be known only within a range."""
-
-    mean: Estimate
-    sd: float
-
-    def reproduction(self, rate: float, mean: float) -> float:
-        """The Euler-Lotka equation (Wallinga and Lipsitch 2007)."""
-        if not self.sd:
-            return math.exp(min(rate * mean, 700))
-        return float(max(1 + rate * self.sd**2 / mean, 0) ** (mean / self.sd) ** 2)
-
-    def recovery(self, rate: float, mean: float) -> float:
-        """The recovery rate of the SIR model that has this growth and this reproduction number."""
-        return rate / (self.reproduction(rate, mean) - 1) if abs(rate) > 1e-9 else 1 / mean
-
-
-def consequences(trend: Trend, serial: Serial, contacts: float | None) -> dict[str, Estimate]:
-    """The numbers of an SIR model that grows so. Ranges are over the corners of rate and serial interval."""
-
-    def transmission(rate: float, mean: float) -> float:
-        return rate + serial.recovery(rate, mean)
-
-    def infectious(rate: float, mean: float) -> float:
-        return float(trend.size.sum()) / max(transmission(rate, mean), 1e-300)
-
-    formulas = {
-        "reproduction_number": serial.reproduction,
-        "recovery_rate": serial.recovery,
-        "transmission": lambda rate, mean: transmission(rate, mean) / (contacts or 1),
-        "infectious": infectious,
-        "recovered": lambda rate, mean: max(trend.total - infectious(rate, mean), 0),
-    }
-    return {name: _corners(formula, trend.rate, serial.mean) for name, formula in formulas.items()}
-
-
-def reduction(before: Estimate, after: Estimate, serial: Serial) -> Estimate:
-    """The share by which transmission fell between two rates of growth, if recovery stayed the same."""
-
-    def share(earlier: float, later: float, mean: float) -> float:
-        recovery = serial.recovery(earlier, mean)
-        return min(1 - (later + recovery) / max(earlier + recovery, 1e-300), 1)
-
-    return _corners(share, before, after, serial.mean)
-
-
-def contact_matrix(cases: Floats, population: Floats, contacts: float) -> Floats:
-    """The reciprocal matrix of rank one and eigenvalue `contacts` that gives these shares of cases."""
-    risk = cases / population
-    return np.asarray(contacts * np.outer(risk, cases) / (cases @ risk))
-
-
-def _corners(formula: Callable[..., float], *inputs: Estimate) -> Estimate:
-    values = [formula(*corner) for corner in product(*inputs)]
-    return Estimate(values[0], min(values), max(values))
 
 
 @dataclass(frozen=True)

@@ -27,9 +27,15 @@ _FIGURES = {
     "reduction": "Fall in transmission, as a share",
 }
 _METHODS = {
-    "counts": "A Poisson regression of the new counts on time. Its interval widens with their scatter.",
+    "counts": "A Poisson regression of the new counts on time. From two weeks of daily counts on, it allows "
+    "for the days of the week. Its interval widens with the scatter of the counts.",
     "cumulative": "Least squares of the running totals on a + b exp(rate × t).",
 }
+_RANGES = (
+    "The ranges of the growth rate, the doubling time and any ratio of cases are 95% intervals. Other ranges "
+    "follow from the ends of the rate's interval and of the serial interval's range, and allow for nothing "
+    "else: not for unreported cases, for one."
+)
 
 
 def rt_page(
@@ -95,6 +101,7 @@ def growth_page(
         for name, value, low, high in estimates.itertuples()
     ]
     counts = _over_time("Cases per day, on a logarithmic scale", first, log=True)
+    counts.layout["yaxis"] |= {"tickformat": ",~r"}
     for (label, series), fitted, color in zip(groups.items(), found.trend.fitted, cycle(COLORS)):
         x, y = _per_day(series)
         counts.points(x, np.where(y > 0, y, np.nan), label, color=color if len(groups) > 1 else GREY)
@@ -112,8 +119,8 @@ def growth_page(
         "Growth",
         title,
         lead + ".",
-        [Table(["Figure", "Estimate", "95% interval"], rows), *contacts],
-        [Section("Over time", [Chart(plots, stacked=True)]), Section("Method", [_METHODS[method]])],
+        [Table(["Figure", "Estimate", "Range"], rows), *contacts],
+        [Section("Over time", [Chart(plots, stacked=True)]), Section("Method", [_METHODS[method], _RANGES])],
     )
 
 
