@@ -1,7 +1,8 @@
 """Epidemics under a hospital limit, for the tests of feedback."""
 
-import epiplan
 import toy
+
+import epiplan
 
 
 def ward(days=140, **tables):

@@ -3,12 +3,12 @@ import tomllib
 
 import numpy as np
 import pytest
+import toy
+from wards import ward
 
 import epiplan
-import toy
 from epiplan._cli import main
 from epiplan._control import trials
-from wards import ward
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -66,7 +66,7 @@ def test_tiers_keep_their_names_and_a_useless_level_is_dropped():
 
 def test_without_uncertainty_no_chance_is_claimed():
     found = epiplan.alerts(ward(parameters={"beta": 0.3}), levels=2)
-    assert found.chances == {"ward": None}
+    assert found.chances == {}
     assert "assumed values only" in found.warnings[0]
 
 

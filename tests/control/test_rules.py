@@ -1,16 +1,16 @@
 import numpy as np
 import pytest
+import toy
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from wards import ward
 
 import epiplan
-import toy
 from epiplan._control.policies import named_policy
 from epiplan._model.system import model_of
 from epiplan._simulate.batch import Batch
 from epiplan._simulate.judge import judge
 from epiplan._simulate.policy import delayed
-from wards import ward
 
 CLOCK = {"x": {"value": 0, "change": 1}}
 WAVE = {"x": {"value": 0, "change": "cos(t / 5) / 5"}}  # x = sin(t / 5)

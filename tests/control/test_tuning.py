@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
+import toy
 from hypothesis import given
 from hypothesis import strategies as st
+from wards import ward
 
 import epiplan
-import toy
 from epiplan._control.search import scores, spread
-from wards import ward
 
 
 def tuned(costs, parameters, level="a", policy=(), **tables):

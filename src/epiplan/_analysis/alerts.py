@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from epiplan._analysis.spread import Chance
 from epiplan._control.alerts import MOST_LEVELS, Ladder, default_indicator, derive, indicator_value
 from epiplan._control.policies import check_policies, named_policy
 from epiplan._errors import InputError
@@ -30,13 +31,12 @@ class Trial:
     run: Run
     futures: Ensemble | None
 
-    def chance(self, limit: str) -> float | None:
-        return float(self.futures.broken[limit].mean()) if self.futures else None
-
-    def error(self, limit: str) -> float | None:
-        """The chance's standard error."""
-        chance = self.chance(limit)
-        return None if chance is None else math.sqrt(chance * (1 - chance) / FRESH_DRAWS)
+    @cached_property
+    def chances(self) -> dict[str, Chance]:
+        """Of breaking each limit."""
+        return (
+            {name: Chance.of(broken) for name, broken in self.futures.broken.items()} if self.futures else {}
+        )
 
     @property
     def mean_cost(self) -> float | None:
@@ -94,10 +94,10 @@ class Alerting:
             )
             return found
         for name, limit in model.spec.limits.items():
-            chance, aim = self.own.chance(name) or 0, (limit.risk or self.risk) if self.risk else None
-            if self.met and chance > (aim or 0.05) + 2 * (self.own.error(name) or 0):
+            chance, aim = self.own.chances[name], (limit.risk or self.risk) if self.risk else None
+            if self.met and chance.low > (aim or 0.05):
                 why = f"the aim was {aim:.1%}" if aim else "they were chosen for the assumed values alone"
-                found.append(f"The levels break the limit {name} in {chance:.1%} of fresh futures; {why}.")
+                found.append(f"The levels break the limit {name} in {chance.share:.1%} of futures; {why}.")
         if failed := int(self.own.futures.failed.sum()):
             reasons = "; ".join(self.own.futures.reasons)
             found.append(

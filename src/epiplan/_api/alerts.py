@@ -87,17 +87,20 @@ class AlertLevels(Simulation):
         return self._found.toml
 
     @property
-    def chances(self) -> dict[str, float | None]:
-        """Of breaking each limit, on fresh draws. None if no parameter is uncertain."""
-        return {name: self._found.own.chance(name) for name in self._run.limits}
+    def chances(self) -> dict[str, float]:
+        """Of breaking each limit, on fresh draws. Empty if no parameter is uncertain."""
+        return {name: chance.share for name, chance in self._found.own.chances.items()}
 
     def _figures(self) -> dict[str, Any]:
         found, figures = self._found, super()._figures()
         scores = []
         for trial in (found.own, found.optimum):
             summary = trial.run.summary() | {"mean_cost": trial.mean_cost}
-            for name, limit in summary["limits"].items():
-                limit |= {"chance_broken": trial.chance(name), "chance_error": trial.error(name)}
+            for name, chance in trial.chances.items():
+                summary["limits"][name] |= {
+                    "chance_broken": chance.share,
+                    "interval": [chance.low, chance.high],
+                }
             scores.append(summary)
         draws = FRESH_DRAWS if found.own.futures else 0
         own = {"rule": found.rule, "risk": found.risk, "draws": draws, "extra_cost": found.extra_cost}

@@ -1,6 +1,9 @@
 """Model-predictive control: plan again from the present, as often as the policy says."""
 
-from typing import Any
+from copy import copy
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,10 +22,27 @@ from epiplan._simulate.policy import Law, Schedule
 from epiplan._simulate.run import Run
 from epiplan._types import Floats
 
+if TYPE_CHECKING:
+    from epiplan._control.solve.replanner import Replanner
+
 
 def replanning(world: Model, assumed: Scenario, name: str, seed: int = 0) -> Law:
     loop = _Loop(world, assumed, name, seed)
-    return AccountableLaw(loop.days, loop, np.zeros(1), account=loop.account)
+    model = loop.believed
+    reviews = every(model.plan_from, model.days, loop.period)
+    return _Following(reviews, loop, np.zeros(1), account=loop.account, blocks=model.controls.days)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Following(AccountableLaw):
+    """Between reviews it follows its plan on the controls' own blocks, which a late start does not move."""
+
+    blocks: Floats
+
+    def __post_init__(self) -> None:
+        object.__setattr__(
+            self, "days", distinct(np.append(self.days, self.blocks[self.blocks > self.days[0]]))
+        )
 
 
 def check_replanning(model: Model, name: str) -> None:
@@ -62,23 +82,24 @@ def _timing(model: Model, name: str) -> tuple[float, float | None]:
 class _Loop:
     """A law's review. It stands between the world and a planner, which is told only what it may know.
 
-    Its one entry of memory counts its calls, so that it can tell when a new run begins.
+    Its one entry of memory is zero at first, so that it can tell when a new run begins.
     """
 
     def __init__(self, world: Model, assumed: Scenario, name: str, seed: int) -> None:
         self.world, self.name, self.seed, self.spec = world, name, seed, _spec(assumed, name)
-        self.believed = model = model_of(assumed, self.spec.estimate)
-        period, self.horizon = _timing(model, name)
-        reviews = every(model.plan_from, model.days, period)
-        self.days = distinct(np.concatenate([reviews, model.controls.days]))
-        self.due = np.diff(np.searchsorted(reviews, self.days + 5 * INSTANT), prepend=0) > 0
+        self.believed = model_of(assumed, self.spec.estimate)
+        self.period, self.horizon = _timing(self.believed, name)
         self.log: list[dict[str, Any]] = []
 
-    def _begin(self) -> None:
+    @cached_property
+    def _unused_planner(self) -> "Replanner":
         from epiplan._control.solve.replanner import Replanner
 
+        return Replanner(self.believed.scenario, free=self.spec.estimate, horizon=self.horizon)
+
+    def _begin(self) -> None:
         model = self.believed
-        self.planner = Replanner(model.scenario, free=self.spec.estimate, horizon=self.horizon)
+        self.planner = copy(self._unused_planner)  # every run shares its problem, and none its last plan
         self.reporter = Reporter(feeds(model, self.name, self.spec), self.seed)
         self.tracker = Tracker(model, self.reporter.feeds) if self.spec.reports else None
         self.applied = Schedule(np.zeros(0), np.zeros((0, model.controls.size)))
@@ -86,17 +107,17 @@ class _Loop:
         self.log = []
 
     def __call__(self, day: float, x: Floats, memory: Floats, truth: Floats) -> Floats:
-        levels, calls = memory[:-1], int(memory[-1])
-        if not calls:
+        levels, begun = memory[:-1], memory[-1]
+        if not begun:
             self._begin()
-        if self.due[calls]:
+        if not begun or day + 10 * INSTANT > self.applied.days[0] + len(self.log) * self.period:
             tell(f"Replanning on {self.believed.calendar.name(day)}")
             with listening(None):
                 self._replan(day, self._learn(day, x, truth))
         if self.plan:
             levels = self.plan.at(np.array([day]))[0]
         self.applied = Schedule(np.append(self.applied.days, day), np.vstack([self.applied.levels, levels]))
-        return np.append(levels, calls + 1)
+        return np.append(levels, 1)
 
     def _learn(self, day: float, x: Floats, truth: Floats) -> Estimate | None:
         """The only way by which anything of the world reaches the planner."""
@@ -112,7 +133,7 @@ class _Loop:
     def _replan(self, day: float, known: Estimate | None) -> None:
         entry: dict[str, Any] = {"day": day, "result": "failed"}
         if known:
-            answer = self.planner.solve(day, known.x, known.parameters, known.so_far)
+            answer = self.planner.solve(day, known.x, known.parameters, known.so_far, self.applied)
             if not answer.failed:
                 self.plan, entry["result"] = answer.schedule, "met" if answer.met else "infeasible"
             free, nest = self.believed.free, self.believed.groups.nest

@@ -49,9 +49,9 @@ def _lead(found: Alerting) -> str:
         told += f", {words.percent(abs(extra))} {'more' if extra >= 0 else 'less'} than the best plan"
     chances = [
         f"the limit on {_limit(own, name)} in "
-        + (words.percent(own.chance(name)) if own.chance(name) else "none")
-        + f" of {FRESH_DRAWS:,} futures (the best plan: {words.percent(found.optimum.chance(name))})"
-        for name in (own.run.limits if own.futures else ())
+        + (words.percent(chance.share) if chance.share else "none")
+        + f" of {FRESH_DRAWS:,} futures (the best plan: {words.percent(found.optimum.chances[name].share)})"
+        for name, chance in own.chances.items()
     ]
     return f"{told}, if the assumed values are right." + f" They break {words.listed(chances, 3)}." * bool(
         chances
@@ -101,10 +101,10 @@ def _facts(found: Alerting) -> Facts:
     own, best = found.own, found.optimum
     note = f"best plan: {words.number(best.run.cost, 4)}" + ", beyond the limits" * (not best.run.met)
     facts = [Fact("Cost if we are right", words.number(own.run.cost, 4), note)]
-    for name in list(own.run.limits)[:4] if own.futures else ():
+    for name in list(own.chances)[:4]:
         label = f"Chance of breaking {_limit(own, name)}"
-        note = f"best plan: {words.percent(best.chance(name))}"
-        facts.append(Fact(label, words.percent(own.chance(name)), note))
+        note = f"best plan: {words.percent(best.chances[name].share)}"
+        facts.append(Fact(label, words.percent(own.chances[name].share), note))
     return Facts(facts)
 
 
@@ -134,10 +134,9 @@ def _comparison(found: Alerting) -> list[Block]:
         cells = {"Cost at the assumed values": words.number(run.cost, 4)}
         if trial.futures:
             cells["Mean cost over the futures"] = words.number(trial.mean_cost, 4)
-            for name in run.limits:
-                error = f" ± {words.percent(trial.error(name))}" * bool(trial.error(name))
-                label = f"Chance of breaking {_limit(trial, name)}"
-                cells[label] = words.percent(trial.chance(name)) + error
+        for name, chance in trial.chances.items():
+            share, low, high = map(words.percent, (chance.share, chance.low, chance.high))
+            cells[f"Chance of breaking {_limit(trial, name)}"] = f"{share} ({low} to {high})"
         return cells | {
             f"{words.heading(name)}, at the assumed values": outcome_text(run.model, name, entries)
             for name, entries in run.outcomes.items()
@@ -152,7 +151,7 @@ def _comparison(found: Alerting) -> list[Block]:
         else "The levels were chosen for the least cost found within the limits at the assumed values."
     )
     fresh = (
-        f" The chances and their standard errors come from {FRESH_DRAWS:,} fresh draws of the uncertain "
+        f" The chances and their 95% intervals come from {FRESH_DRAWS:,} fresh draws of the uncertain "
         "parameters. They take the model's form to be right, and the indicator to be measured without error."
     )
     return [table, how + fresh * bool(found.own.futures)]
