@@ -53,8 +53,10 @@ def beam(
 ) -> Floats:
     """Other controls stay as in `centre`, near whose course states are told apart most finely."""
     futures, terms, trace = problem.futures, problem.terms, problem.trace(centre)
-    work = problem.stages * problem.stage.step.n_instructions() * len(futures) * len(_options(choices))
-    width = int(np.clip(effort * OPERATIONS / work, 20, min(5000, 2e6 / problem.size)))
+    work = problem.stages * problem.stage.step.n_instructions() * len(futures)
+    stays = np.array([choice.min_stay for choice in choices])
+    spell = len(_options(choices)) * max(1.0, stays.max() / min(problem.model.controls.every.values()))
+    width = int(np.clip(effort * OPERATIONS / (work * spell), 20, max(20, 1e7 / (problem.size * spell))))
     scales, limits = scales_for(problem, trace), terms.gaps.numel()
     counts = np.array(
         [
@@ -81,17 +83,14 @@ def beam(
                 np.isfinite(paths.x).all(axis=(1, 2)) & (excess <= max(allowed, 2 * excess.min() - allowed))
             )
         ]
-        if len(paths.x) > width:
-            paths = _thinned(
-                problem,
-                choices,
-                paths,
-                stage,
-                trace.x[stage + 1],
-                scales[stage + 1],
-                costates[stage + 1],
-                width,
+        # Paths that must still serve out a stay have yet to show whether they can, so they do not compete.
+        served = (paths.since + stays <= problem.times[stage, -1] + 1e-6).any(axis=1)
+        rivals = np.flatnonzero(served | (len(served) > 4 * width * spell))
+        if len(rivals) > width:
+            kept = _thinned(
+                problem, paths[rivals], trace.x[stage + 1], scales[stage + 1], costates[stage + 1], width
             )
+            paths = paths[np.concatenate([rivals[kept], np.setdiff1d(np.arange(len(served)), rivals)])]
     return _best(problem, paths, allowed) if len(paths.x) else centre
 
 
@@ -143,38 +142,30 @@ def _advance(problem: Problem, step: Bound, paths: _Paths, stage: int, counts: n
             paths.gains[part, index] += gains
 
 
-def _thinned(
-    problem: Problem,
-    choices: list[Choice],
-    paths: _Paths,
-    stage: int,
-    x: Floats,
-    scale: Floats,
-    costate: Floats,
-    width: int,
-) -> _Paths:
+def _thinned(problem: Problem, paths: _Paths, x: Floats, scale: Floats, costate: Floats, width: int) -> Ints:
+    """About `width` of the paths: the most promising in each cell of a grid that is finest near x."""
     apart = np.arcsinh(paths.x[:, 0] / scale) - np.arcsinh(x / scale)
     promise = paths.gains[:, 0, 0] + apart @ (costate * np.hypot(x, scale))
-    carried = np.hstack([paths.gains[:, 0, 1:], paths.highest[:, 0, problem.terms.gaps.numel() :]])
-    if (worst := paths.highest[:, :, : problem.terms.gaps.numel()].max(axis=(1, 2), initial=0)).min() > 0:
+    limits = problem.terms.gaps.numel()
+    carried = np.hstack([paths.gains[:, 0, 1:], paths.highest[:, 0, limits:]])
+    if (worst := paths.highest[:, :, :limits].max(axis=(1, 2), initial=0)).min() > 0:
         carried = np.column_stack([carried, worst])
-    features = np.hstack([apart, carried - carried.mean(axis=0)])
-    features = np.arcsinh(3 * features / (features.std(axis=0) + 1e-300))
+    features = np.hstack([apart, carried - np.median(carried, axis=0)])
+    features = np.arcsinh(
+        features / (np.quantile(np.abs(features), 0.3, axis=0) + 1e-9 * features.std(axis=0) + 1e-300)
+    )
     features -= features.mean(axis=0)
     features = features @ np.linalg.eigh(features.T @ features)[1][:, -3:]
-    waits = np.maximum(paths.since + [choice.min_stay for choice in choices] - problem.times[stage, -1], 0)
-    status = np.hstack(
-        [np.where(waits > 0, paths.tiers, paths.tiers * (waits.max() > 0)), np.ceil(waits / 3)]
-    )
-    order, cell = np.argsort(promise, kind="stable"), np.ptp(features, axis=0).max() / width + 1e-300
-    mixing = np.random.default_rng(0).random(features.shape[1] + status.shape[1])
-    for _ in range(30):
-        keys = np.hstack([np.floor(features / cell), status]) @ mixing
-        kept = np.sort(np.unique(keys[order], return_index=True)[1])
-        if len(kept) <= width:
-            break
-        cell *= 1.4
-    return paths[order[kept[:width]]]
+    order = np.argsort(promise, kind="stable")
+    features = features[order] / (np.ptp(features, axis=0).max() + 1e-300)
+    low, high, kept = 1.0, 4.0 * width, np.arange(width)
+    for _ in range(6):
+        cells = np.sqrt(low * high)
+        firsts = np.unique(
+            np.floor(features * cells) @ (1e5 ** np.arange(features.shape[1])), return_index=True
+        )[1]
+        low, high, kept = (cells, high, firsts) if len(firsts) <= width else (low, cells, kept)
+    return order[kept]
 
 
 def _best(problem: Problem, paths: _Paths, allowed: float) -> Floats:

@@ -17,15 +17,20 @@ from epiplan._types import Floats, Function, Ints
 
 
 class Piece:
-    """A function of (variables, numbers), and its derivatives as lists of nonzeros."""
+    """A function of (variables, numbers), whose first output is its part of the objective, with derivatives as lists of nonzeros."""
 
     def __init__(self, variables: Any, numbers: Any, outputs: Any) -> None:
         weights = ca.SX.sym("weights", outputs.numel())
-        variables, outputs = variables, ca.cse(ca.densify(outputs))
+        outputs = ca.cse(ca.densify(outputs))
         slopes = ca.jacobian(outputs, variables)
         curvature = ca.triu(ca.hessian(ca.dot(weights, outputs), variables)[0])
         self.values = function("values", [variables, numbers], outputs)
         self.slopes = function("slopes", [variables, numbers], slopes.nz[:])
+        gradient = ca.sparsify(ca.gradient(outputs[0], variables))
+        self.gradient, self.gradient_cells = (
+            function("gradient", [variables, numbers], gradient.nz[:]),
+            gradient.row(),
+        )
         self.curvature = function("curvature", [variables, numbers, weights], curvature.nz[:])
         self.slope_cells = np.array(slopes.sparsity().get_triplet(), dtype=np.int64)
         self.curvature_cells = np.array(curvature.sparsity().get_triplet(), dtype=np.int64)
@@ -72,7 +77,7 @@ class Program:
         )
         weights = ca.vertcat(objective_weight, row_weights, 0)
         numbers = [ca.MX.sym("p", r.piece.values.nnz_in(1) * len(r.rows)) for r in self.repeats]
-        values, slopes, curvatures = [], [], []
+        values, gradients, slopes, curvatures = [], [], [], []
         for repeat, own in zip(self.repeats, numbers, strict=True):
             piece, count = repeat.piece, len(repeat.rows)
             inputs = [ca.reshape(part, -1, count) for part in (w[repeat.columns.ravel().tolist()], own)]
@@ -80,6 +85,8 @@ class Program:
                 weights[np.where(repeat.rows < 0, self.rows, repeat.rows).ravel().tolist()], -1, count
             )
             values.append((piece.values.map(count)(*inputs), repeat.rows, 0 * repeat.rows))
+            own_columns = repeat.columns[:, piece.gradient_cells]
+            gradients.append((piece.gradient.map(count)(*inputs), own_columns, 0 * own_columns))
             cells = repeat.rows[:, piece.slope_cells[0]], repeat.columns[:, piece.slope_cells[1]]
             slopes.append((piece.slopes.map(count)(*inputs), *cells))
             a, b = (repeat.columns[:, cell] for cell in piece.curvature_cells)
@@ -89,7 +96,7 @@ class Program:
         p, size = ca.vertcat(*numbers), self.variables
         f = ca.densify(_scatter(values, (1, 1), lambda row: np.where(row == 0, 0, -1)))
         g = ca.densify(_scatter(values, (self.rows - 1, 1), lambda row: row - 1))
-        gradient = ca.densify(_scatter(slopes, (1, size), lambda row: np.where(row == 0, 0, -1)).T)
+        gradient = ca.densify(_scatter(gradients, (size, 1), lambda row: row))
         jacobian = _scatter(slopes, (self.rows - 1, size), lambda row: row - 1)
         hessian = _scatter(curvatures, (size, size), lambda row: row)
         return {"x": w, "p": p, "f": f, "g": g}, {

@@ -50,7 +50,7 @@ def risks_of(model: Model, risk: float | None) -> dict[tuple[str, ...], float]:
 def safest(
     nominal: Planner, trusting: Found, risks: dict[tuple[str, ...], float], futures: Futures, seed: int
 ) -> tuple[Found, Safety]:
-    count = int(np.clip(200 / min(risks.values()), 4000, 100_000))
+    count = int(np.clip(500 / min(risks.values()), 5000, 100_000))
     draws = futures(count, seed)
     if not draws.names:
         remedy = "Give the uncertain parameters a range = [low, high]."
@@ -80,9 +80,9 @@ class _Search:
     ) -> None:
         self.planner, self.rows, self.groups = planner, rows, list(risks)
         self.batch = Batch(planner.judged, first)
-        # A standard error is kept back, since a plan is fitted to the draws that it sees.
+        # Two standard errors are kept back, since a plan is fitted to the draws that it sees.
         expected = len(rows) * np.array(list(risks.values()))
-        self.allowed = np.maximum(np.floor(expected - np.sqrt(expected)), 0).astype(np.int64)
+        self.allowed = np.maximum(np.floor(expected - 2 * np.sqrt(expected)), 0).astype(np.int64)
 
     def excess(self, schedule: Schedule) -> Floats:
         """For each group of limits and each draw. A run that fails counts as broken."""

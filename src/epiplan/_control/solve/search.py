@@ -8,11 +8,13 @@ from typing import TypeVar
 import numpy as np
 
 from epiplan._control.solve.planner import Attempt, Found, Planner
+from epiplan._control.solve.problem import Problem
 from epiplan._control.solve.seeds import seeds
 from epiplan._errors import EpiplanError
 from epiplan._progress import tell
 from epiplan._scenario.scenario import Scenario
 from epiplan._simulate.policy import Schedule
+from epiplan._types import Floats
 from epiplan._workers import pool, threads
 
 STARTS = {"direct": 8, "adjoint": 4, "gradient": 4, "pontryagin": 6}
@@ -88,16 +90,20 @@ def _sketch_all(scenario: Scenario, method: str, doubtful: bool, firsts: list[Sc
 
 def distinct_optima(planner: Planner, candidates: list[Candidate]) -> list[Candidate]:
     """Best first. Plans that differ little, or only in ways that cost nothing, are one."""
-    sketch, kept = planner.problem(0), []
+    sketch = planner.problem(0)
+    kept: list[tuple[Candidate, Floats]] = []
     for one in sorted(candidates, key=lambda one: one.rank):
-        shares, cost = (
-            sketch.shares(one.schedule if isinstance(one, Attempt) else one.run.schedule),
-            one.rank[1],
-        )
-        for _, other, other_cost in kept:
-            apart = np.abs(shares - other)[sketch.free].mean()
-            if apart < (0.005 if abs(cost - other_cost) > 5e-4 * abs(cost) else 0.1):
-                break
-        else:
-            kept.append((one, shares, cost))
-    return [one for one, _, _ in kept]
+        shares = sketch.shares(one.schedule if isinstance(one, Attempt) else one.run.schedule)
+        if not any(_same(sketch, shares, theirs, one.rank[1], other.rank[1]) for other, theirs in kept):
+            kept.append((one, shares))
+    return [one for one, _ in kept]
+
+
+def _same(sketch: Problem, a: Floats, b: Floats, cost_a: float, cost_b: float) -> bool:
+    if np.abs(a - b)[sketch.free].mean() < 0.005:
+        return True
+    if abs(cost_a - cost_b) > (blur := 1e-3 * abs(cost_a)):
+        return False
+    *ends, between = map(sketch.trace, (a, b, (a + b) / 2))
+    level = abs(between.cost - (ends[0].cost + ends[1].cost) / 2) <= blur
+    return level and between.excess <= max(0, ends[0].excess, ends[1].excess) + 0.02
