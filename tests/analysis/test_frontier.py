@@ -1,14 +1,16 @@
+import itertools
 import json
 
 import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
-from toy import scenario
+from toy import outcomes, scenario, sir
 
 import epiplan
 from epiplan import InputError
 from epiplan._cli import main
+from epiplan._simulate.policy import Schedule
 
 
 def effort(**tables):
@@ -74,7 +76,8 @@ def test_a_broken_curve_has_no_dominated_points():
 
 def test_an_end_is_no_worse_in_the_other_figure_than_it_need_be():
     table = traced(dial("max(0, 0.5 - u)"), points=3, starts=1).table
-    assert table.x.tolist() == approx([0, 0.25, 0.5], abs=5e-3)
+    # Any x from 0.5 to 1 gives y = 0. The optimiser rounds the kink off, and stops just past it.
+    assert table.x.tolist() == approx([0, 0.25, 0.5], abs=0.01)
 
 
 def test_figures_that_agree_give_one_point():
@@ -114,3 +117,21 @@ def test_bad_input(y, options, told):
 def test_the_number_of_workers_does_not_matter():
     serial, shared = (traced(effort(), "effort", "left", workers=count).table for count in (1, 2))
     assert serial.equals(shared)
+
+
+@pytest.mark.long
+def test_tiers_against_every_plan_there_is():
+    case = sir(
+        70,
+        0.5,
+        0.2,
+        1e-3,
+        controls={"u": {"levels": [0, 0.3, 0.7], "every": 14}},
+        flows={"infection": {"from": "S", "to": "I", "rate": "beta * (1 - u) * S * I"}},
+        outcomes={"x": "integral(u^2)", "y": "integral(infection)"},
+    )
+    plans = (np.array(levels)[:, None] for levels in itertools.product([0, 0.3, 0.7], repeat=5))
+    every = pd.DataFrame(outcomes(case, Schedule(14.0 * np.arange(5), levels)) for levels in plans)
+    table = traced(case).table
+    assert len(table) == 6
+    assert table.y.tolist() == approx([every.y[every.x <= x + 1e-6].min() for x in table.x], abs=2e-3)

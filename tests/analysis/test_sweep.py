@@ -158,14 +158,18 @@ def test_a_cell_in_which_no_plan_meets_the_limits():
 
 
 @pytest.mark.long
-def test_workers_and_a_cluster_give_the_serial_result():
+def test_workers_and_a_cluster_that_loses_one_give_the_serial_result():
     from cluster import loopback_cluster
 
     over = {"tilt": [-0.2, 0.1], "cap": [0.5, 1]}
     serial = epiplan.sweep(wells(), over, workers=1).table
     assert epiplan.sweep(wells(), over, workers=2).table.equals(serial)
-    with loopback_cluster() as (address, _):
+    with (
+        loopback_cluster() as (address, workers),
+        listening(lambda message: "1 of" in message and workers[0].kill()),
+    ):
         assert epiplan.sweep(wells(), over, scheduler=address).table.equals(serial)
+        assert workers[0].poll() is not None
 
 
 def test_the_command(tmp_path, capsys):

@@ -230,3 +230,9 @@ def test_pasted_spaces_and_a_legacy_encoding(path):
     assert load(path).to_dict() == wanted
     path.write_text(TEXT.replace("β", "b"), encoding="cp1252")
     assert "not saved as UTF-8" in model_of(load(path)).warnings[0]
+
+
+def test_a_scenario_from_a_dict_can_be_saved(path):
+    case = scenario(compartments={"S": 0}, flows={"birth": {"from": None, "to": "S", "rate": 2}})
+    path.write_text(case.to_toml(), encoding="utf-8")
+    assert load(path).to_dict() == case.to_dict()

@@ -13,7 +13,7 @@ from epiplan._model.system import model_of
 from epiplan._progress import listening
 from epiplan._scenario.scenario import Scenario
 from epiplan._simulate.judge import judge
-from epiplan._simulate.policy import Schedule
+from epiplan._simulate.policy import Schedule, baseline
 from epiplan._simulate.run import Run
 
 if TYPE_CHECKING:
@@ -33,6 +33,7 @@ class Trial:
     plan: dict[str, list[Any]] = field(default_factory=dict)
     """The columns of policy.csv."""
     warnings: list[str] = field(default_factory=list)
+    last_day: float = np.nan
 
     @property
     def controls(self) -> list[str]:
@@ -73,6 +74,12 @@ def attempt(
         return Trial("failed", warnings=[str(error)])
 
 
+def raise_any_mistake(scenario: Scenario) -> None:
+    """Trials keep their errors as text. When they fail because of bad input, it must be told as such."""
+    model = model_of(scenario)
+    judge(model, baseline(model)).summary()
+
+
 def _kept(run: Run, status: str, warnings: Iterable[str]) -> Trial:
     model, figures = run.model, dict[str, float]()
     tables = {
@@ -87,7 +94,9 @@ def _kept(run: Run, status: str, warnings: Iterable[str]) -> Trial:
         str(name): (column.astype(str) if name == "date" else column).tolist()
         for name, column in run.policy_table().items()
     }
-    return Trial(status, run.cost, run.met, figures, plan, [*warnings, *model.warnings, *run.warnings])
+    return Trial(
+        status, run.cost, run.met, figures, plan, [*warnings, *model.warnings, *run.warnings], model.days
+    )
 
 
 def gathered(trials: Sequence[tuple[str, Trial]]) -> list[str]:

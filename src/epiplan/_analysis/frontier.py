@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from epiplan._analysis.attempts import attempt
+from epiplan._analysis.attempts import attempt, raise_any_mistake
 from epiplan._analysis.curve import RESOLUTION, Aim, Curve, Point
 from epiplan._control.policies import policy_names
 from epiplan._errors import EpiplanError
@@ -20,7 +20,7 @@ from epiplan._simulate.policy import Schedule
 from epiplan._types import Floats
 from epiplan._workers import Pool
 
-_TIE = 1e-4
+_TIE = 2e-3
 """The weight of the other figure, both scaled to the curve's extent: it settles ties and no more."""
 _OWN = ("frontier: x", "frontier: y")  # the two figures as outcomes, and the caps as limits
 
@@ -61,6 +61,7 @@ def trace(
     policies = dict(zip(names, others, strict=True))
     for aim, end in zip(aims, (first, second), strict=True):
         if end.trial.status == "failed":
+            raise_any_mistake(scenario)
             raise EpiplanError(f"The plan that is best for {aim.name} was not found. {end.trial.warnings[0]}")
     ends = [end for end in (first, second) if end.trial.status == "optimal"]
     if not ends:
@@ -83,9 +84,10 @@ class _Search:
         self.failures: list[str] = []
         self._found = ends
         self._rescale()
-        # An end may be far worse in the other figure than it need be.
+        # An end may be far worse in the other figure than it need be. A missing one is sought afresh.
+        starts = 0 if len(ends) == 2 else task.starts
         tasks = [
-            replace(task, starts=0, costs=self._costs(axis), guesses=[end.trial.schedule])
+            replace(task, starts=starts, costs=self._costs(axis), guesses=[end.trial.schedule])
             for axis, end in enumerate((ends[0], ends[-1]))
         ]
         tidied = pool.map(_Task.run, tasks)

@@ -10,20 +10,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epiplan._analysis.attempts import gathered
+from epiplan._analysis.attempts import gathered, raise_any_mistake
 from epiplan._analysis.store import Store
 from epiplan._analysis.sweep import MAX_CELLS, Row, Sweeper, label
 from epiplan._api.result import Files, Result
 from epiplan._api.simulate import FitLike, fitted
 from epiplan._control.policies import policy_names
 from epiplan._errors import EpiplanError, InputError, suggest
-from epiplan._model.system import model_of
 from epiplan._report.page import Page
 from epiplan._scenario.changes import plain
 from epiplan._scenario.load import ScenarioLike
 from epiplan._scenario.scenario import Scenario
-from epiplan._simulate.judge import judge
-from epiplan._simulate.policy import baseline
 from epiplan._workers import pool, threads
 
 if TYPE_CHECKING:
@@ -74,8 +71,7 @@ def sweep(
         sweeper = Sweeper(grid, Store(None if store is None else Path(store)), opened)
         rows = sweeper.rows(scenario, policies, starts, seed)
     if all(row.trial.status == "failed" for row in rows):
-        model = model_of(scenario.set(rows[0].cell))
-        judge(model, baseline(model)).summary()  # bad input is told as such
+        raise_any_mistake(scenario.set(rows[0].cell))
         raise EpiplanError(f"Every run of the sweep failed. {rows[0].name}: {rows[0].trial.warnings[0]}")
     return Sweep(scenario, grid, rows, sweeper.reused, estimate)
 

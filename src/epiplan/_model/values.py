@@ -113,7 +113,7 @@ class Groups:
                 f"the groups do not match: this is {describe(value.axes)}, but must be {describe(axes)}",
                 "Multiply the matrix by a vector with @."
                 if group != extra[0]
-                else f"Use sum(…, {group}), a label as in x[{self.labels(group)[0]}], or a 'by' with {group}.",
+                else f"Use sum(…, {group}), a label as in x[{self.labels(group)[0]}], or by = '{group}'.",
             )
         self.size(axes)
         index = np.arange(self.size(value.axes)).reshape(self.shape(value.axes))

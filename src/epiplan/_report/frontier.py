@@ -6,7 +6,7 @@ from epiplan._analysis.curve import Curve
 from epiplan._report import words
 from epiplan._report.page import Cell, Page, Section, Table
 from epiplan._report.plots import BLUE, COLORS, RED, Chart, Plot
-from epiplan._report.sweep import plans_chart
+from epiplan._report.sweep import plans_chart, verdict
 from epiplan._scenario.scenario import Scenario
 
 
@@ -66,25 +66,27 @@ def _points(curve: Curve, numbers: list[str], x: str, y: str) -> Table:
         ]
         for number, point, convex, rate in zip(numbers, curve.points, curve.convex, curve.rates, strict=True)
     ]
-    caption = f"The last column is the gain in {y} since the point before, per unit of {x} given up."
+    caption = f"The last column is how much {y} improves on the point before, per unit by which {x} worsens."
     caption += " * No weighting of the two figures would choose this plan." * (not all(curve.convex))
-    return Table(["Point", words.heading(x), words.heading(y), "Total cost", "Gain per unit"], rows, caption)
+    return Table(
+        ["Point", words.heading(x), words.heading(y), "Total cost", "Rate of exchange"], rows, caption
+    )
 
 
 def _policies(curve: Curve, x: str, y: str) -> Table:
     rows: list[list[str | Cell]] = []
     for name, point in curve.policies.items():
-        verdict = (
-            Cell("Met", "good")
-            if point.trial.met
-            else Cell("Broken" if point.trial.plan else "Failed", "bad")
-        )
         better = curve.better(point)
         figures = [words.number(value, 4) for value in curve.values(point)]
         rows.append(
-            [words.heading(name), verdict, *figures, "–" if better is None else f"Point {better + 1}"]
+            [
+                words.heading(name),
+                verdict(point.trial),
+                *figures,
+                "–" if better is None else f"Point {better + 1}",
+            ]
         )
-    header = ["Policy", "Limits", words.heading(x), words.heading(y), "No worse in either"]
+    header = ["Policy", "Limits", words.heading(x), words.heading(y), "Matched or beaten by"]
     return Table(
         header, rows, "Optimal is the plan for the scenario's own costs." * ("optimal" in curve.policies), 2
     )

@@ -8,7 +8,6 @@ import numpy as np
 
 from epiplan._analysis.attempts import Trial
 from epiplan._analysis.sweep import Row, label
-from epiplan._model.system import model_of
 from epiplan._report import words
 from epiplan._report.page import Block, Cell, Details, Page, Section, Table
 from epiplan._report.plots import RED, Chart, Plot, when
@@ -51,17 +50,25 @@ def figure_name(column: str) -> str:
     )
 
 
+def verdict(trial: Trial) -> Cell:
+    """How a trial stands to the limits."""
+    if trial.status in ("failed", "infeasible"):
+        return Cell("Failed" if trial.status == "failed" else "No plan meets them", "bad")
+    if not any(name.startswith("limits.") for name in trial.figures):
+        return Cell("None set", "faint")
+    return Cell("Met", "good") if trial.met else Cell("Broken", "bad")
+
+
 def plans_chart(scenario: Scenario, names: Sequence[str], trials: Sequence[Trial], axis: str) -> list[Block]:
     """Many plans at once: a row for each, shaded by the level in force."""
     if not trials or not trials[0].controls or any(trial.controls != trials[0].controls for trial in trials):
         return []
-    model = model_of(scenario)
     days = np.unique(np.concatenate([trial.schedule.days for trial in trials]))
-    if days[-1] >= model.days or any(trial.plan["day"][-1] < days[-1] - 60 for trial in trials):
-        return []  # their horizons differ
     days = days[:: math.ceil(len(days) / 400)]
     levels = np.array([trial.schedule.at(days) for trial in trials])
-    edges, start = np.append(days, model.days), model.calendar.start
+    for own, trial in zip(levels, trials, strict=True):
+        own[(days < trial.plan["day"][0]) | (days >= trial.last_day)] = np.nan
+    edges, start = np.append(days, max(trial.last_day for trial in trials)), scenario._spec.time.start
     plots = []
     for index, control in enumerate(trials[0].controls[:6]):
         plot = Plot.over_time(words.heading(control), start, y=axis, height=90 + 18 * len(trials))
@@ -112,6 +119,8 @@ def _lines(
     for name in figures:
         plot = Plot(figure_name(name), x=key, zero=False)
         plot.layout["xaxis"] |= {"type": "log" if log else "linear" if numeric else "category"}
+        if log:
+            plot.layout["xaxis"] |= {"tickvals": list(values)} if len(values) <= 7 else {"dtick": 1}
         for policy in policies:
             own = [row for row in rows if row.policy == policy]
             plot.line([where(row) for row in own], [_figure(row, name) for row in own], words.heading(policy))
@@ -139,7 +148,9 @@ def _maps(
         plots, broken = [], [row for row in own if _broken(row)]
         for name in figures:
             plot = Plot(figure_name(name), x=keys[0], y=keys[1], height=240)
-            plot.heatmap(x, y, np.reshape([_figure(row, name) for row in own], (len(x), len(y))).T)
+            shades = np.reshape([_figure(row, name) for row in own], (len(x), len(y))).T
+            plot.heatmap(x, y, shades)
+            plot.traces[-1] |= {} if shades.any() else {"zmin": 0, "zmax": 1}
             for axis, labels in (("xaxis", x), ("yaxis", y)):
                 plot.layout[axis] |= {"type": "category", "range": [-0.5, len(labels) - 0.5], "nticks": 7}
             if broken:
@@ -151,13 +162,11 @@ def _maps(
 
 
 def _table(grid: Mapping[str, Sequence[Any]], rows: Sequence[Row], figures: list[str]) -> Table:
-    verdicts = {"failed": Cell("Failed", "bad"), "infeasible": Cell("No plan meets them", "bad")}
     body: list[list[str | Cell]] = [
         [
             *map(label, row.cell.values()),
             words.heading(row.policy),
-            verdicts.get(row.trial.status)
-            or (Cell("Met", "good") if row.trial.met else Cell("Broken", "bad")),
+            verdict(row.trial),
             *(words.number(_figure(row, name), 4) for name in figures),
         ]
         for row in rows[:_MOST_ROWS]
@@ -171,6 +180,6 @@ def _ranges(rows: Sequence[Row], policies: list[str], figures: list[str]) -> Tab
     for policy in policies:
         own = [row for row in rows if row.policy == policy]
         known = ([value for row in own if not math.isnan(value := _figure(row, name))] for name in figures)
-        spans = [words.interval(min(values), max(values)) if values else "–" for values in known]
+        spans = [" to ".join(dict.fromkeys(map(words.number, (min(v), max(v))))) if v else "–" for v in known]
         body.append([words.heading(policy), f"{sum(row.trial.met for row in own):,} of {len(own):,}", *spans])
     return Table(["Policy", "Limits met", *map(figure_name, figures)], body)

@@ -18,7 +18,7 @@ def plain(value: Any, depth: int = 0) -> Any:
     if depth > 20:
         raise InputError("the scenario is nested more than 20 deep", "Nest one list for each group.")
     if isinstance(value, Mapping):
-        return {str(key): plain(item, depth + 1) for key, item in value.items()}
+        return {str(key): plain(item, depth + 1) for key, item in value.items() if item is not None}
     if isinstance(value, list | tuple):
         return [plain(item, depth + 1) for item in value]
     if isinstance(value, os.PathLike):
