@@ -24,10 +24,10 @@ class Bound:
         self._buffer, self.run = target.buffer()
         for i, array in enumerate(self.inputs):
             if array.size:
-                self._buffer.set_arg(i, memoryview(array))
+                self._buffer.set_arg(i, array.data)
         for i, array in enumerate(self.outputs):
             if array.size:
-                self._buffer.set_res(i, memoryview(array))
+                self._buffer.set_res(i, array.data)
 
     def all(self, *arguments: Any) -> list[Floats]:
         """Copies of every output."""

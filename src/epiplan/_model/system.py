@@ -1,8 +1,7 @@
 """The scenario as one symbolic system, from which every method takes its equations."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from datetime import date, timedelta
+from datetime import date
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -11,11 +10,12 @@ import numpy as np
 
 from epiplan._errors import InputError, suggest
 from epiplan._model import goals
+from epiplan._model.calendar import Calendar
 from epiplan._model.calls import Bound, function
 from epiplan._model.controls import Controls
 from epiplan._model.names import Names, placed
 from epiplan._model.scope import REDUCERS
-from epiplan._model.switches import INSTANT, Switches, distinct, find_switches
+from epiplan._model.switches import Switches, distinct, find_switches
 from epiplan._model.values import Axes, Groups, Layout, Needs, Value, column, describe, rows
 from epiplan._scenario.expression import Call
 from epiplan._scenario.fields import Entry
@@ -27,21 +27,6 @@ MAX_DAYS = 40_000
 MAX_STEPS = 2_000_000
 MAX_VALUES = 20_000_000
 """States and controls, times the steps of a run."""
-
-
-@dataclass(frozen=True)
-class Calendar:
-    """Days as dates, when the scenario has a start."""
-
-    start: date | None
-
-    def date(self, day: float) -> date | None:
-        return self.start and self.start + timedelta(days=int(np.floor(day + INSTANT)))
-
-    def name(self, day: float) -> str:
-        """As in "day 44 (2020-04-14)"."""
-        day = round(day, 2)
-        return f"day {day:g}" + (f" ({self.date(day)})" if self.start else "")
 
 
 class Model:

@@ -131,7 +131,7 @@ class Groups:
         axes = list(value.axes)
         for label in labels:
             axis, label = self._axis_of(label, axes)
-            index = index.take(self.labels(axis).index(label), axes.index(axis))
+            index = np.asarray(index.take(self.labels(axis).index(label), axes.index(axis)))
             axes.remove(axis)
         return _unprimed(replace(value, data=rows(value.data, index), axes=tuple(axes)))
 

@@ -4,7 +4,7 @@ import math
 
 from epiplan._analysis.curve import Curve
 from epiplan._report import words
-from epiplan._report.page import Cell, Page, Section, Table
+from epiplan._report.page import Block, Cell, Page, Section, Table
 from epiplan._report.plots import BLUE, COLORS, RED, Chart, Plot
 from epiplan._report.sweep import plans_chart, verdict
 from epiplan._scenario.scenario import Scenario
@@ -27,7 +27,7 @@ def frontier_page(scenario: Scenario, curve: Curve) -> Page:
     )
     numbers = [str(number) for number in range(1, len(curve.points) + 1)]
     plans = plans_chart(scenario, numbers, [point.trial for point in curve.points], "Point")
-    headline = [_chart(curve, numbers, x, y), _points(curve, numbers, x, y)]
+    headline: list[Block] = [_chart(curve, numbers, x, y), _points(curve, numbers, x, y)]
     return Page("Trade-off", scenario.title, lead, headline, [policies, Section("The plans", plans)])
 
 

@@ -154,8 +154,8 @@ def _maps(
             for axis, labels in (("xaxis", x), ("yaxis", y)):
                 plot.layout[axis] |= {"type": "category", "range": [-0.5, len(labels) - 0.5], "nticks": 7}
             if broken:
-                marks = ([label(row.cell[key]) for row in broken] for key in keys[:2])
-                plot.points(*marks, _BROKEN, color=RED, size=min(7, 70 / max(len(x), len(y))), symbol="x")
+                across, up = ([label(row.cell[key]) for row in broken] for key in keys[:2])
+                plot.points(across, up, _BROKEN, color=RED, size=min(7, 70 / max(len(x), len(y))), symbol="x")
             plots.append(plot)
         blocks += [Details(title, [Chart(plots)])] if blocks else [f"{title}:", Chart(plots)]
     return blocks + ["The other slices are in sweep.csv."] * (len(slices) > _MOST_SLICES)

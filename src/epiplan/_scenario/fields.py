@@ -1,9 +1,7 @@
 """The kinds of value that a scenario's entries take."""
 
-import math
 from collections.abc import Mapping
 from datetime import date, datetime, time
-from numbers import Real
 from typing import Annotated, Any, ClassVar, TypeAlias
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainValidator, model_validator
@@ -23,8 +21,8 @@ def to_node(raw: object) -> Node:
         raw = raw.date()
     if type(raw) is date:
         return Call("day", (Text(raw.isoformat()),))
-    if isinstance(raw, Real) and not isinstance(raw, bool):
-        if not abs(raw) <= 1e308 or math.isnan(raw):
+    if isinstance(raw, int | float) and not isinstance(raw, bool):
+        if not abs(raw) <= 1e308:
             raise InputError("the number is not finite", "Give a finite number.")
         return Number(float(raw))
     raise InputError(

@@ -23,7 +23,7 @@ class Source:
         """As in "flu.toml, line 12, flows.infection.rate"."""
         keys = tuple(str(key) for key in path)
         line = next((self._lines[keys[:n]] for n in range(len(keys), 0, -1) if keys[:n] in self._lines), None)
-        return ", ".join(filter(None, [self.name, line and f"line {line}", ".".join(keys)]))
+        return ", ".join(filter(None, [self.name, f"line {line}" if line else "", ".".join(keys)]))
 
     @cached_property
     def _lines(self) -> dict[tuple[str, ...], int]:

@@ -85,7 +85,7 @@ class Course:
     def crossings(self, conditions: Function, first: float, latest: bool) -> Floats:
         """The first day on which each condition holds, or the last. Not-a-number if it never does."""
         steps, values = self.scan(conditions, first, _ZOOM)
-        holds = values.any(axis=1)
+        holds = values.max(axis=1) > 0
         best = steps[len(steps) - 1 - holds[::-1].argmax(axis=0) if latest else holds.argmax(axis=0)]
         origin, width = np.full(len(best), float(latest)), -1.0 if latest else 1.0
         for _ in range(6):

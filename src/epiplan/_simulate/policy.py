@@ -4,7 +4,7 @@ Until its first day the controls follow their `past`.
 """
 
 from dataclasses import dataclass, field, replace
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias
 
 import numpy as np
 
@@ -48,14 +48,13 @@ class Law:
 
 
 Policy: TypeAlias = Schedule | Law
-AnyPolicy = TypeVar("AnyPolicy", Schedule, Law)
 
 
 def baseline(model: Model) -> Schedule:
     return Schedule(np.array([model.plan_from]), model.controls.baseline[None])
 
 
-def delayed(policy: AnyPolicy, delay: float) -> AnyPolicy:
+def delayed(policy: Policy, delay: float) -> Policy:
     """The same policy, with each of its decisions coming later."""
     if not 0 <= delay < np.inf:
         raise InputError(f"the delay is {delay:g} days", "Give zero or more days.", "--delay")
