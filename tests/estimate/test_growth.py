@@ -4,6 +4,8 @@ import pytest
 from scipy import optimize, stats
 
 import epiplan
+from epiplan._data.series import Series
+from epiplan._estimate.growth import fit_trend
 
 T = np.arange(21)
 
@@ -21,9 +23,10 @@ def test_an_exact_exponential(method, rate, frequency):
 @pytest.mark.parametrize("dispersion", [1e6, 10])
 def test_intervals_cover_the_truth(dispersion):
     random, mean = np.random.default_rng(2), 20 * np.exp(0.15 * T)
-    draws = random.negative_binomial(dispersion, dispersion / (dispersion + mean), (200, len(T)))
-    bounds = np.array([epiplan.growth(cases, since=0).estimates.loc["growth_rate"] for cases in draws])
-    assert 0.9 < ((bounds[:, 1] < 0.15) & (bounds[:, 2] > 0.15)).mean() < 0.99
+    draws = random.negative_binomial(dispersion, dispersion / (dispersion + mean), (1000, len(T)))
+    days = T.astype("datetime64[D]")
+    rates = [fit_trend([Series(days, days, cases.astype(float))], "counts").rate for cases in draws]
+    assert 0.92 < np.mean([rate.low < 0.15 < rate.high for rate in rates]) < 0.98
 
 
 def test_cumulative_method_agrees_with_scipy():
@@ -77,6 +80,10 @@ def test_a_weekend_dip_does_not_tilt_the_trend(weekday):
 def test_missing_is_not_zero():
     cases = np.where(T % 5 == 3, np.nan, 100 * np.exp(0.1 * T))
     assert epiplan.growth(cases).rate == pytest.approx(0.1)
+
+
+def test_fast_growth_is_not_taken_for_running_totals():
+    assert not epiplan.growth(np.random.default_rng(1).poisson(60 * np.exp(0.18 * T))).warnings
 
 
 def test_warns_of_a_range_that_holds_a_whole_wave():

@@ -56,10 +56,7 @@ class ReadOptions(BaseModel):
     def _values_as_text(cls, value: Any) -> Any:
         if not isinstance(value, dict):
             return {} if value is None else value
-        return {
-            key: [_as_text(one) for one in wanted] if isinstance(wanted, list | tuple) else _as_text(wanted)
-            for key, wanted in value.items()
-        }
+        return {_as_text(key): _as_text(wanted) for key, wanted in value.items()}
 
     @field_validator("since", "until", "backlog", mode="before")
     @classmethod
@@ -88,6 +85,10 @@ class ReadOptions(BaseModel):
 
 def _as_text(value: Any) -> Any:
     """People write `codice_regione = 3` as readily as `"3"`."""
+    if isinstance(value, list | tuple):
+        return [_as_text(one) for one in value]
+    if isinstance(value, str):  # under an ASCII locale, arguments arrive as undecoded bytes
+        return value.encode("utf-8", "surrogateescape").decode("utf-8", "replace")
     if isinstance(value, bool):
         return str(value).lower()
     return str(value) if isinstance(value, int | float | date) else value

@@ -59,9 +59,12 @@ def daily(series: Series) -> Floats:
 
 
 def _looks_cumulative(series: Series) -> list[str]:
-    """New cases that rise for weeks without one fall do so smoothly; a running total rises by fits."""
-    steps = np.diff(series.value[np.isfinite(series.value)])
-    if len(steps) < 20 or (steps < 0).mean() > 0.02 or (np.diff(steps) < -0.5).mean() < 0.25:
+    """New cases that never fall are growing fast. A running total never falls, however slowly it grows."""
+    values = series.value[series.value > 0]
+    if len(values) < 20 or (np.diff(values) < 0).mean() > 0.02 or (np.diff(values, 2) < -0.5).mean() < 0.25:
+        return []
+    early, late = np.diff(np.log(values[[0, len(values) // 2, -1]]))
+    if late > 0.5 * early:
         return []
     return ["The counts hardly ever fall. If they are running totals, this is wrong: give --cumulative."]
 
