@@ -2,8 +2,8 @@
 
 The page for `germany` is served on loopback and opened in Chromium at laptop size. Once the best plan is
 there, a slider is moved 20 times, and the browser's clock runs from each move until the first frame with
-a redrawn plot, and until every plot and the table have followed. `--help` is timed as a whole process, in turns with a
-Python that does nothing. Every figure is a median.
+a redrawn plot, and until every plot and the table have followed. `--help` is timed as a whole process, in
+turns with a Python that does nothing. Every figure is a median.
 """
 
 import subprocess
@@ -27,7 +27,7 @@ MOVE = """async (share) => {
   slider.dispatchEvent(new Event("input", { bubbles: true }));
   while (plots.every((plot, index) => plot.isConnected && plot.data === before[index])) await frame();
   const first = performance.now();
-  while (document.body.dataset.settled !== "true" || document.querySelector(".plot[data-spec]")) await frame();
+  while (document.querySelector("body[data-settled=false], .plot[data-spec]")) await frame();
   return [first - start, performance.now() - start];
 }"""
 

@@ -37,6 +37,7 @@ class Load:
 
     curve: Curve
     bound: Floats
+    """Not-a-number before decisions begin."""
     used: Floats
 
 
@@ -180,9 +181,20 @@ class Outline:
     @property
     def strongest(self) -> Phase:
         """The levels when the measures are strongest in all, for as long as they hardly change."""
-        return self._around(
-            int(np.sum([one.strength.mean(axis=1) for one in self.measures], axis=0).round(3).argmax())
-        )
+        return self._around(int(self._strength.round(3).argmax()))
+
+    @property
+    def closing(self) -> Phase:
+        return self._around(len(self._strength) - 1)
+
+    @property
+    def halved(self) -> float:
+        """The day from which the measures stay below half their greatest strength, or else the last day."""
+        return float(self.changes[np.flatnonzero(self._strength >= self._strength.max() / 2)[-1] + 1])
+
+    @cached_property
+    def _strength(self) -> Floats:
+        return np.asarray(np.sum([one.strength.mean(axis=1) for one in self.measures], axis=0))
 
     @property
     def in_force(self) -> tuple[float, float] | None:
@@ -229,6 +241,7 @@ class Outline:
                 value, bound, gap = (
                     self.run.sample(Value(side), days) for side in (limit.value, limit.bound, limit.gap)
                 )
+                bound[days < self.model.plan_from - INSTANT] = np.nan  # the past is held to no limit
                 label = self.model.spec.limits[name].label
                 loads.append(
                     Load(Curve(name, label, self.group_names(limit.axes), days, value), bound, 1 + gap)

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from epiplan._estimate.fitted import Fit
 
 _SAVED = "saved plan"
-_SAFETY = ("risk", "chances", "draws", "nominal_cost")
+_SAFETY = ("risk", "chances", "draws", "nominal_cost", "met")
 
 
 def plan(

@@ -16,6 +16,7 @@ from epiplan._progress import listening
 from epiplan._report import render
 from epiplan._report.page import Block, Notice
 from epiplan._scenario.scenario import Scenario
+from epiplan._signals import interrupts_held
 from epiplan._simulate.policy import Schedule
 
 
@@ -32,7 +33,8 @@ class Job:
         context = get_context("loky")
         self._line, theirs = context.Pipe()
         self._process = context.Process(target=_work, args=(theirs, function, arguments), daemon=True)
-        self._process.start()
+        with interrupts_held():
+            self._process.start()
         theirs.close()
 
     def poll(self) -> None:

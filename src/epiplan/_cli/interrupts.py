@@ -10,7 +10,7 @@ import signal
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 _GRACE_SECONDS = 1.0
 _STATUS = 130
@@ -25,6 +25,8 @@ def check() -> None:
 
 @contextmanager
 def handled() -> Iterator[None]:
+    # After a forced exit, the processes that tidy up the workers' locks would say so at length.
+    os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")
     earlier = signal.signal(signal.SIGINT, _on_interrupt)
     try:
         yield
@@ -51,7 +53,8 @@ def _leave() -> None:
 
     with WRITING:
         for worker in multiprocessing.active_children():
-            worker.kill()
+            with suppress(OSError, ValueError):
+                worker.terminate()
         show_cursor = b"\r\x1b[2K\x1b[?25h" if os.isatty(2) else b""
         os.write(2, show_cursor + b"Interrupted.\n")
         os._exit(_STATUS)

@@ -69,8 +69,10 @@ def measures_told(outline: Outline) -> str:
     if strongest.first >= opening.end:
         levels = settings_text(outline, strongest)
         text += f" Measures are strongest {_period(outline, strongest)}, with {levels}."
+    if strongest.end < outline.halved < outline.in_force[1]:
+        text += f" By {on(outline.halved)} measures have eased to half their peak."
     if outline.in_force[1] >= last_day:
-        return f"{text} Some are still in force on the last day, {on(last_day)}."
+        return f"{text} The last day, {on(last_day)}, still has {settings_text(outline, outline.closing)}."
     return f"{text} All measures end on {on(outline.in_force[1])}."
 
 
@@ -92,19 +94,25 @@ def phase_table(outline: Outline) -> Table:
     exact = all(one.steady and one.even for phase in outline.phases for one in phase.settings)
     caption = "An empty bar is a measure's baseline, and a full one the farthest it can go."
     caption += " The exact levels are in policy.csv." * (not exact)
-    return Table(["From", *map(measure_name, outline.measures)], rows, caption)
+    units = [outline.model.spec.controls[measure.control].unit for measure in outline.measures]
+    names = [
+        measure_name(one) + f", {unit}" * bool(unit)
+        for one, unit in zip(outline.measures, units, strict=True)
+    ]
+    return Table(["From", *names], rows, caption)
 
 
 def _setting_cell(outline: Outline, measure: Measure, setting: Setting) -> Cell:
     first, last, low, high = (
         level(outline, measure, value) for value in (setting.first, setting.last, setting.low, setting.high)
     )
-    text, note = setting_text(outline, measure, setting), ""
-    if not setting.even:
-        note = _by_group(outline, measure)
-    elif not setting.steady and setting.sloping and first != last:
+    ramp = setting.sloping and not setting.steady and first != last
+    text, note = "about " * (not setting.steady) + level(outline, measure, setting.mean), ""
+    if ramp:
         text = f"{first} {'rising' if setting.last > setting.first else 'falling'} to {last}"
-    elif not setting.steady:
+    if not setting.even:
+        note = f"on average; {low} to {high} {_by_group(outline, measure)}"
+    elif not setting.steady and not ramp:
         note = f"between {low} and {high}"
     return Cell(text, note=note, bar=setting.strength)
 
@@ -155,7 +163,5 @@ def limits_told(run: Run) -> str:
     names = [inside(limit_name(run, name)) for name in run.limits]
     if run.met:
         which = f"the limit on {names[0]}" if len(names) == 1 else "every limit"
-        return f"It keeps within {which}." if names else ""
-    return (
-        f"It does not keep within the limits: {words.listed((breach(run, name) for name in broken(run)), 3)}."
-    )
+        return f"This keeps within {which}." if names else ""
+    return f"This does not keep within the limits: {words.listed((breach(run, name) for name in broken(run)), 3)}."

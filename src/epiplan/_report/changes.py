@@ -18,20 +18,30 @@ def with_changes(page: Page, resumed: Resumed, new: Outline, saved: Outline | No
     news += f", and is taken to have been followed until {today}." if len(resumed.followed.days) else "."
     if saved is not None:
         news += f" {_if_kept(saved, new)}"
-    tables = [_levels_table(new, level_changes(resumed, run), today)]
-    if parameters:
-        rows = [_parameter_row(new, change) for change in parameters]
-        tables.append(Table(["Parameter", "Saved plan", "Now", "Change"], rows))
-    else:
-        news += " No parameter has changed."
-    shown = [table.folded(table.header[0]) for table in tables]
-    caption = "Both plans are run with what we know now."
-    chart = [figures.overlay({"New plan": new, "Saved plan": saved}, caption=caption)] if saved else []
+    moved = sorted(
+        (one for one in parameters if one.before), key=lambda one: -abs(one.after / one.before - 1)
+    )
+    told = [
+        f"{advice.inside(_label(new, one))} from {words.number(one.before)} to {words.number(one.after)}"
+        for one in moved[:3]
+    ]
+    news += (
+        f" What moved most: {words.listed(told)}."
+        if told
+        else " No parameter has changed." * (not parameters)
+    )
+    levels = _levels_table(new, level_changes(resumed, run), today).folded("What to do now")
+    blocks: list[Block] = []
+    if saved:
+        caption = "Both plans are run with what we know now."
+        blocks.append(figures.overlay({"New plan": new, "Saved plan": saved}, caption=caption))
+    if rows := [_parameter_row(new, change) for change in parameters]:
+        blocks.append(Table(["Parameter", "Saved plan", "Now", "Change"], rows).folded("Changed parameters"))
     return replace(
         page,
         kind="Revised plan",
-        headline=[news, *shown, *page.headline],
-        sections=[Section("Against the saved plan", chart), *page.sections],
+        headline=[levels, news, *page.headline],
+        sections=[Section("What has changed", blocks), *page.sections],
     )
 
 
@@ -55,10 +65,11 @@ def _levels_table(outline: Outline, changes: list[Change], today: str) -> Table:
     return Table([f"From {today}", "Saved plan", "Do now", "Change"], rows)
 
 
-def _parameter_row(outline: Outline, change: Change) -> list[str | Cell]:
-    label = outline.model.spec.parameters[change.name].label
-    relative = (
-        words.percent((change.after - change.before) / abs(change.before), True) if change.before else ""
-    )
-    name = Cell(label or change.entry, note=change.entry * bool(label))
-    return [name, words.number(change.before), words.number(change.after), relative]
+def _label(outline: Outline, change: Change) -> str:
+    label = outline.model.spec.parameters[change.name].label or change.name
+    return label + f" ({change.group})" * bool(change.group)
+
+
+def _parameter_row(outline: Outline, change: Change) -> list[str]:
+    share = words.percent((change.after - change.before) / abs(change.before), True) if change.before else ""
+    return [_label(outline, change), words.number(change.before), words.number(change.after), share]

@@ -76,7 +76,8 @@ def futures_told(reference: Run, risks: Exposures) -> list[Block]:
         return ["No parameter has a range, so this report cannot say what happens if the numbers are wrong."]
     blocks: list[Block] = []
     if risks.policies:
-        names = words.listed(advice.inside(model.spec.parameters[name].label or name) for name in risks.drawn)
+        labels = [advice.inside(model.spec.parameters[name].label or name) for name in risks.drawn]
+        names = words.listed(labels) if len(labels) <= 3 else f"{len(labels)} parameters"
         runs = next(iter(risks.policies.values())).runs
         blocks.append(
             f"The first columns hold if our numbers are right. “If wrong” tries each policy in the same "

@@ -79,7 +79,12 @@ def load_plot(outline: Outline, load: Load) -> Plot:
         plot = frame(outline, title(curve)).line(x, curve.values[:, 0])
         return plot.limit(x, load.bound[:, 0])
     plot = frame(outline, f"{title(curve)}, as a share of the limit", percent=True)
-    return by_group(plot, x, load.used, curve.groups).limit(x, 1.0)
+    return by_group(plot, x, load.used, curve.groups).limit(x, _whole(load))
+
+
+def _whole(load: Load) -> Floats:
+    """A bound as a share of itself."""
+    return 0 * load.bound[:, 0] + 1
 
 
 def overview(outline: Outline) -> Chart | None:
@@ -127,7 +132,7 @@ def overlay(
     caption: str = "",
     colors: Mapping[str, str] | None = None,
 ) -> Chart:
-    """Several policies on the same axes, the first of them in front."""
+    """Several policies on the same axes, the first of them in bold."""
     first, colored = next(iter(outlines.values())), colors or palette(list(outlines))
 
     def draw(plot: Plot, curves: Mapping[str, tuple[Floats, Floats]], step: bool = False) -> Plot:
@@ -146,15 +151,17 @@ def overlay(
         loads = {name: one.loads[index] for name, one in outlines.items()}
         grouped, x = len(load.curve.groups) > 1, when(load.curve.days, first.start)
         heading = title(load.curve) + ", in the tightest group" * grouped
+        # A bound that follows the state differs between policies, so only shares of it can be compared.
+        shares = grouped or len({own.bound[-1, 0] for own in loads.values()}) > 1
         paths = {
-            name: (own.curve.days, own.used.max(axis=1) if grouped else own.curve.values[:, 0])
+            name: (own.curve.days, own.used.max(axis=1) if shares else own.curve.values[:, 0])
             for name, own in loads.items()
         }
-        plot = draw(frame(first, heading, percent=grouped), paths).limit(
-            x, 1.0 if grouped else load.bound[:, 0]
+        plot = draw(frame(first, heading, percent=shares), paths).limit(
+            x, _whole(load) if shares else load.bound[:, 0]
         )
         # A policy far beyond the limit would flatten the others, which are the ones that differ finely.
-        bound = 1.0 if grouped else load.bound.max()
+        bound = 1.0 if shares else np.nanmax(load.bound)
         top = max(3 * bound, 1.1 * next(iter(paths.values()))[1].max())
         if bound > 0 and max(values.max() for _, values in paths.values()) > 2 * top:
             plot.layout["yaxis"]["range"] = [0, top]

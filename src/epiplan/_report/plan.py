@@ -69,8 +69,9 @@ def plan_page(
 
 def _shortfall(optimum: "Optimum") -> str:
     run = optimum.run
-    if run.met:
-        return "No plan was found that is as safe as asked. The closest keeps the limits if we are right."
+    if run.met and optimum.safety:
+        worst = words.percent(max(optimum.safety.chances.values()))
+        return f"No plan was found that is as safe as asked. The safest breaks a limit in {worst} of futures."
     breaches = words.listed((advice.breach(run, name) for name in advice.broken(run)), 3)
     return f"No plan was found that meets the limits. Even in the plan that comes closest, {breaches}."
 

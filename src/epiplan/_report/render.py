@@ -45,11 +45,8 @@ def _macros() -> Any:
         autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    helpers = {
-        "asset": asset,
-        "kind": lambda block: "str" if isinstance(block, str) else type(block).__name__,
-    }
-    return environment.from_string(asset("report.html.jinja"), globals=helpers).module
+    environment.filters["kind"] = lambda block: "str" if isinstance(block, str) else type(block).__name__
+    return environment.from_string(asset("report.html.jinja"), globals={"asset": asset}).module
 
 
 def printable(text: str) -> str:
