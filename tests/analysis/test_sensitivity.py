@@ -1,7 +1,7 @@
 import numpy as np
 from scipy.stats import qmc
 
-from epiplan._analysis.sensitivity import design, indices
+from epiplan._analysis.sensitivity import design, explained, indices
 
 
 def ishigami(x):
@@ -34,3 +34,12 @@ def test_a_constant_or_mostly_undefined_figure_has_no_indices():
     values = ishigami(runs([[0], [1], [2]]))
     assert indices(np.full_like(values, 3.3), 3) is None
     assert indices(np.where(values > 3, np.nan, values), 3) is None
+
+
+def test_dependent_draws_give_the_share_that_knowing_one_would_remove():
+    """For y = a + b with unit variances and a correlation r, that share is (1 + r) / 2."""
+    covariance = [[1, 0.5, 0], [0.5, 1, 0], [0, 0, 1]]
+    a, b, idle = np.random.default_rng(0).multivariate_normal(np.zeros(3), covariance, 4000).T
+    for factor, truth in ((a, 0.75), (idle, 0)):
+        _, low, high = explained(factor, a + b)
+        assert low < truth < high < low + 0.05

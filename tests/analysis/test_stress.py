@@ -177,6 +177,14 @@ def test_failed_runs_are_counted_and_shown(tmp_path):
     assert "Failed runs" in result.save(tmp_path).read_text(encoding="utf-8")
 
 
+def test_a_compartment_that_goes_negative_in_some_futures_is_reported():
+    scenario = epiplan.load(
+        WARD, {"compartments.H": 375, "flows.admission": {"from": "H", "rate": "arrivals"}}
+    )
+    (warning,) = epiplan.stress(scenario, 100, policies=["baseline"], sensitivity=False).warnings
+    assert "H goes negative in about 25%" in warning
+
+
 def test_stochastic_runs_need_no_uncertain_parameter():
     scenario = epiplan.load(WARD, {"parameters.arrivals": 8, "parameters.price": 1})
     with pytest.raises(epiplan.InputError, match="no parameter is uncertain"):
@@ -219,6 +227,12 @@ def test_fitted_parameters_are_drawn_together_from_a_saved_fit(tmp_path):
     assert result.draws.arrivals.mean() == pytest.approx(line.slope, abs=0.01)
     assert result.draws.arrivals.std() == pytest.approx(line.stderr, rel=0.2)
     assert result.draws.arrivals.corr(result.draws["first"]) < -0.7
+    found = result.summary["policies"]["baseline"]["sensitivity"]["outcomes"]["patients"]
+    assert (
+        found["arrivals"]["first"] > 0.9
+        and found["arrivals"]["total"] is None
+        and found["price"]["total"] == 0
+    )
     assert result.draws.price.std() == pytest.approx(0.2 / math.sqrt(12), rel=0.01)
 
 
@@ -232,7 +246,8 @@ def test_fitted_parameters_are_drawn_together_from_a_saved_fit(tmp_path):
         ({"hubverse": "../team"}, "TEAM-MODEL"),
         ({"targets": {"x": "H"}}, "--hubverse"),
         ({"hubverse": "a-b", "targets": {"x": "new(admision)"}}, "admission"),
-        ({"hubverse": "a-b", "tasks": {"county": ""}}, "same task"),
+        ({"hubverse": "a-b", "tasks": {"county": ""}, "policies": "half"}, "same task"),
+        ({"hubverse": "a-b", "tasks": {"scenario_id": ""}}, "same task"),
         ({"hubverse": "a-b", "tasks": {"location": "{conty}"}}, "county"),
         ({"hubverse": "a-b", "tasks": {"reference_date": "2025-01-04"}}, "no whole week"),
     ],

@@ -1,7 +1,7 @@
 """Weekly quantiles in the layout that the hubverse's forecast and scenario hubs take."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import date, timedelta
 from functools import partial
@@ -28,7 +28,7 @@ _OUTPUT = ["output_type", "output_type_id", "value"]
 
 
 class Submission:
-    """What a hub asks for. It is checked when made, before any time is spent on runs.
+    """What a hub asks for.
 
     A target is an expression for a level on each Saturday, or `new(expression)` for its total from Sunday to
     Saturday. `tasks` adds a column, renames one (`location = "{region}"`) or, when empty, leaves one out.
@@ -43,36 +43,32 @@ class Submission:
                 "a hub needs dates", "Set start = a date, under [time].", model.scenario._place("time")
             )
         self._tasks = {column: str(value) for column, value in tasks.items()}
-        first = start + timedelta(days=int(np.ceil(model.plan_from)))
-        reference = first + timedelta(days=(_SATURDAY - first.weekday()) % 7)
-        if given := self._tasks.get("reference_date"):
-            try:
-                reference = date.fromisoformat(self._tasks.pop("reference_date"))
-            except ValueError:
-                raise InputError(
-                    f"'{given}' is not a date", "Write it as year-month-day.", "--task"
-                ) from None
-        self.path = f"model-output/{name}/{reference}-{name}.csv"
-        self._reference, self._weeks, outcomes = reference, [], {}
+        self._reference = _reference(start, model.plan_from, self._tasks)
+        self.path = f"model-output/{name}/{self._reference}-{name}.csv"
         data = {key: table["matches"] for key, table in model.scenario._document.get("data", {}).items()}
-        for target, text in (targets or data or {key: key for key in model.states.axes}).items():
-            total = _is_total(model, target, str(text))
-            for horizon, day in enumerate(range((reference - start).days, int(model.days) + 1 - total, 7)):
-                if day >= 6 * total:
-                    inner = str(text).strip().removeprefix("new")
-                    weekly = (
-                        f"integral({inner} * ({day - 6} <= t < {day + 1}))" if total else f"at({text}, {day})"
-                    )
-                    outcomes[f"week{len(outcomes)}"] = weekly
-                    self._weeks.append((target, horizon))
-        if not outcomes:
-            raise InputError(
-                f"no whole week of the run ends on or after {reference}", "Run for longer.", "--hubverse"
-            )
-        document = model.scenario.to_dict() | {"costs": {}, "limits": {}, "outcomes": outcomes}
+        self._weeks = {
+            (target, horizon): text
+            for target, wanted in (targets or data or {key: key for key in model.states.axes}).items()
+            for horizon, text in _weekly(model, target, str(wanted), (self._reference - start).days).items()
+        }
+        if not self._weeks:
+            cause = f"no whole week of the run ends on or after {self._reference}"
+            raise InputError(cause, "Run for longer.", "--hubverse")
+        outcomes = {f"week{k}": text for k, text in enumerate(self._weeks.values())}
+        document: dict[str, Any] = {
+            **model.scenario.to_dict(),
+            "costs": {},
+            "limits": {},
+            "outcomes": outcomes,
+        }
         document["time"]["plan_from"] = 0  # so that a total can reach back; policies keep their own days
         self._weekly = Scenario(document, model.scenario._source)
-        self._arranged(self._labels(model_of(self._weekly), "any"))
+
+    def check(self, policies: Sequence[str]) -> None:
+        """Raise for any mistake in the columns, before time is spent on runs."""
+        import pandas as pd
+
+        self._arranged(pd.concat([self._labels(model_of(self._weekly), name) for name in policies]))
 
     def table(self, stress: Stress, pool: Pool) -> "pd.DataFrame":
         import pandas as pd
@@ -130,11 +126,28 @@ class Submission:
         return table[[*columns, *outputs]]
 
 
-def _is_total(model: Model, target: str, text: str) -> bool:
+def _reference(start: date, plan_from: float, tasks: dict[str, str]) -> date:
+    """The date given as a task, which is taken out of them, or the first Saturday of the decisions."""
+    if given := tasks.get("reference_date"):
+        try:
+            return date.fromisoformat(tasks.pop("reference_date"))
+        except ValueError:
+            raise InputError(f"'{given}' is not a date", "Write it as year-month-day.", "--task") from None
+    first = start + timedelta(days=int(np.ceil(plan_from)))
+    return first + timedelta(days=(_SATURDAY - first.weekday()) % 7)
+
+
+def _weekly(model: Model, target: str, text: str, first: int) -> dict[int, str]:
+    """A target as an outcome for each horizon that the run covers."""
     try:
         node = parse(text)
         total = isinstance(node, Call) and node.function == "new" and len(node.arguments) == 1
         model.momentary(node.arguments[0] if isinstance(node, Call) and total else node, None)
     except InputError as error:
         raise InputError(error.cause, error.remedy, f"--target {target}") from None
-    return total
+    inner = text.replace("new", "", 1)
+    return {
+        horizon: f"integral({inner} * ({day - 6} <= t < {day + 1}))" if total else f"at({text}, {day})"
+        for horizon, day in enumerate(range(first, int(model.days) + 1 - total, 7))
+        if day >= 6 * total
+    }

@@ -1,13 +1,13 @@
 """Policies under uncertainty. Every policy meets the same futures, so their differences are paired."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TypeAlias
 
 import numpy as np
 
-from epiplan._analysis import demand, sensitivity
+from epiplan._analysis import demand
+from epiplan._analysis.sensitivity import Experiment, Indices, Joint
 from epiplan._analysis.spread import BANDS, Chance, Spread, quantiles
 from epiplan._analysis.trials import Trial, followed
 from epiplan._control.policies import account, named_policy
@@ -18,8 +18,7 @@ from epiplan._model.system import Model, model_of
 from epiplan._model.values import Axes
 from epiplan._scenario.scenario import Scenario
 from epiplan._simulate.batch import noted_days
-from epiplan._simulate.draws import Draws, draw, spread
-from epiplan._simulate.draws import quantiles as drawn_at
+from epiplan._simulate.draws import Draws, draw
 from epiplan._simulate.ensemble import Ensemble
 from epiplan._simulate.judge import judge
 from epiplan._simulate.policy import Policy
@@ -31,10 +30,6 @@ from epiplan._workers import Pool
 MAX_VALUES = 200_000_000
 """Runs, times the parameters and figures kept of each."""
 _PATH_RUNS, _PATH_VALUES = 2000, 20_000_000
-_SOBOL_RUNS = 50_000
-
-Joint: TypeAlias = Callable[[int, int], Mapping[str, Floats]]
-"""Draws of the fitted parameters, from a count and a seed."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +48,7 @@ class Stressed:
     trial: Trial
     ensemble: Ensemble
     fans: dict[tuple[str, str], Fan]
-    indices: dict[tuple[str, str], sensitivity.Indices]
+    indices: dict[tuple[str, str], Indices]
     """By the kind and name of each figure that varies."""
     warnings: list[str]
 
@@ -129,9 +124,8 @@ class Stress:
         return self._draw(self.runs, self.seed, self.sampling)
 
     def _draw(self, count: int, seed: int, sampling: str) -> Draws:
-        return draw(
-            self.scenario, count, seed, sampling, joint=self._joint(count, seed) if self._joint else None
-        )
+        joint = self._joint(count, seed) if self._joint else None
+        return draw(self.scenario, count, seed, sampling, joint=joint)
 
     def test(self, policies: Mapping[str, Policy], pool: Pool, sensitive: bool) -> None:
         recipe = partial(demand.with_demand, self.scenario, tuple(self.model.free.axes))
@@ -146,17 +140,31 @@ class Stress:
             trial = Trial.of(recipe, policy, again, leap, self.seed)
             ensemble, difference = trial.run(self.draws.values, pool, f"Testing {name}", self.followed)
             warnings += [*account(policy, nominal).warnings, *nominal.warnings]
-            warnings += _doubts(name, ensemble, difference)
             indices = self._indices(name, trial, pool) if sensitive and not callable(trial.policy) else {}
-            fans, ensemble = self._fans(ensemble), replace(ensemble, paths=np.zeros(0))
+            paths = self._paths(ensemble)
+            warnings += _doubts(name, ensemble, difference) + self._negative(name, paths)
+            axes = {key: value.axes for key, value in followed(self.model).items()}
+            fans = {key: Fan(axes[key], quantiles(own, BANDS)) for key, own in paths.items()}
+            ensemble = replace(ensemble, paths=np.zeros(0))
             self.tested[name] = Stressed(nominal, trial, ensemble, fans, indices, warnings)
 
-    def _fans(self, ensemble: Ensemble) -> dict[tuple[str, str], Fan]:
-        fans, first, kept = {}, 0, ~ensemble.failed[: self.followed]
-        for key, value in followed(self.model).items():
-            paths = ensemble.paths[kept if kept.any() else ~kept, :, first : first + value.data.numel()]
-            fans[key], first = Fan(value.axes, quantiles(paths, BANDS)), first + value.data.numel()
-        return fans
+    def _paths(self, ensemble: Ensemble) -> dict[tuple[str, str], Floats]:
+        values, kept = followed(self.model), ~ensemble.failed[: self.followed]
+        ends = np.cumsum([value.data.numel() for value in values.values()])
+        paths = ensemble.paths if kept.all() or not kept.any() else ensemble.paths[kept]
+        return dict(zip(values, np.split(paths, ends[:-1], axis=2), strict=True))
+
+    def _negative(self, policy: str, paths: Mapping[tuple[str, str], Floats]) -> list[str]:
+        """A compartment that stays sound at the nominal values may not in every future."""
+        warnings = []
+        for name in self.model.spec.compartments:
+            own = paths["state", name]
+            if share := (own.min(axis=1) < -1e-4 * np.abs(own).max(axis=1) - 1e-9).any(axis=1).mean():
+                warnings.append(
+                    f"Under {policy}, {name} goes negative in about {100 * share:.2g}% of futures, which are "
+                    "then wrong. Narrow the ranges, or make the flows out of it stop when it is empty."
+                )
+        return warnings
 
     @property
     def reference(self) -> str:
@@ -177,50 +185,20 @@ class Stress:
         return found
 
     @cached_property
-    def factors(self) -> dict[str, list[int]]:
-        """The columns of each uncertainty. Fitted parameters are not independent, so they count as one."""
-        free, factors = self.model.free, {}
-        for name, part in free.slices.items():
-            label = ", ".join(self.fitted) if name in self.fitted else name
-            factors[label] = [*factors.get(label, []), *range(part.start, part.stop)]
-        return factors
+    def experiment(self) -> Experiment:
+        return Experiment(self.model, self._joint, self.runs, self.seed)
 
-    @cached_property
-    def _design(self) -> Floats:
-        """Both samples are halves of one Sobol sequence, which makes them independent."""
-        count = int(
-            2
-            ** np.floor(
-                np.log2(np.clip(min(self.runs * 1.1, _SOBOL_RUNS / (len(self.factors) + 2)), 256, 4096))
-            )
-        )
-        ranged = [name for name in self.model.free.axes if name not in self.fitted]
-        size = sum(len(self.model.parameters[name]) for name in ranged)
-        halves = np.split(
-            spread(count, 2 * size, self.seed + 1, "sobol" if size < 10_000 else "lhs"), 2, axis=1
-        )
-        joint = list(self._joint(2 * count, self.seed + 1).values()) if self._joint else []
-        a, b = (
-            np.hstack([drawn_at(self.model, ranged, half), *(values[k::2] for values in joint)])
-            for k, half in enumerate(halves)
-        )
-        return sensitivity.design(a, b, [np.array(columns) for columns in self.factors.values()])
-
-    def _indices(self, name: str, trial: Trial, pool: Pool) -> dict[tuple[str, str], sensitivity.Indices]:
+    def _indices(self, name: str, trial: Trial, pool: Pool) -> dict[tuple[str, str], Indices]:
         """Of the equations, even in a stochastic test: chance is no uncertainty that could be reduced."""
-        if len(self.factors) < 2:
+        if not self.draws.names or len(self.experiment.factors) < 2:
             return {}
         if trial.leap:
             trial = Trial(trial.model, trial.policy, None, self.seed)
-        runs, _ = trial.run(self._design, pool, f"Finding what matters most to {name}")
+        runs, _ = trial.run(self.experiment.rows, pool, f"Finding what matters most to {name}")
         figures = {("limits", key): excess.max(axis=1) for key, excess in runs.excess.items()}
         figures["cost", "cost"] = runs.cost
-        for key in self.model.outcomes:
-            figures["outcomes", key] = runs.outcomes[key].mean(axis=1)
-        found = {
-            key: sensitivity.indices(values, len(self.factors), self.seed) for key, values in figures.items()
-        }
-        return {key: indices for key, indices in found.items() if indices}
+        figures |= {("outcomes", key): runs.outcomes[key].mean(axis=1) for key in self.model.outcomes}
+        return {key: found for key, values in figures.items() if (found := self.experiment.indices(values))}
 
     @property
     def most_worth_knowing(self) -> tuple[tuple[str, str], list[str], float] | None:
@@ -234,11 +212,8 @@ class Stress:
         if not order:
             return None
         share, low, high = policy.indices[order[0]].first
-        leaders = [
-            list(self.factors)[k]
-            for k in np.argsort(-share)
-            if high[k] >= min(low[share.argmax()], high[share.argmax()])
-        ]
+        least = min(low[share.argmax()], high[share.argmax()])
+        leaders = [self.experiment.factors[k] for k in np.argsort(-share) if high[k] >= least]
         return order[0], leaders, float(np.clip(share.max(), 0, 1))
 
     @property

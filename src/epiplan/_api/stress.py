@@ -72,9 +72,11 @@ def stress(
     assumed, estimate = fitted(original, fit, seed)
     joint = estimate.draws if estimate and estimate.names else None
     test = Stress(assumed, int(runs), int(seed), sampling, joint, stochastic)
-    submission = Submission(test.model, hubverse, targets or {}, tasks or {}) if hubverse else None
     with pool(workers, scheduler) as opened:
+        submission = Submission(test.model, hubverse, targets or {}, tasks or {}) if hubverse else None
         choices, notes = _chosen(test, policies)
+        if submission:
+            submission.check(list(choices))
         test.test({name: choice.policy for name, choice in choices.items()}, opened, sensitivity)
         exported = {submission.path: submission.table(test, opened)} if submission else {}
     return StressResult(original, test, list(choices.values()), estimate, notes, exported)
@@ -223,12 +225,12 @@ class StressResult(Result):
                 **({"by_group": model.groups.nest(axes, policy.chance_by_group(key))} if axes else {}),
                 **{part: self._spread(spread, axes) for part, spread in policy.demand.get(key, {}).items()},
             }
-        figures = self._costs(policy.cost, policy.outcomes) | {"limits": limits}
+        figures: dict[str, Any] = {**self._costs(policy.cost, policy.outcomes), "limits": limits}
         figures |= {"chance_any_broken": policy.any_broken.share, "failed": int(policy.ensemble.failed.sum())}
         figures["nominal"] = policy.nominal.summary()
         if paired := self._test.differences.get(name):
-            figures["difference"] = self._costs(paired.cost, paired.outcomes)
-            figures["difference"]["chance_cheaper"] = paired.chance_cheaper
+            cheaper = {"chance_cheaper": paired.chance_cheaper}
+            figures["difference"] = {**self._costs(paired.cost, paired.outcomes), **cheaper}
         for (kind, key), indices in policy.indices.items():
             table = figures.setdefault("sensitivity", {})
             (table if kind == "cost" else table.setdefault(kind, {}))[key] = self._indices(indices)
@@ -250,7 +252,7 @@ class StressResult(Result):
                 "total": indices.total[0, k],
                 "total_interval": indices.total[1:, k],
             }
-            for k, factor in enumerate(self._test.factors)
+            for k, factor in enumerate(self._test.experiment.factors)
         }
 
     def _warnings(self) -> list[str]:

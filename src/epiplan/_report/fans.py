@@ -11,6 +11,16 @@ from epiplan._report.run import policy_name
 _MOST_PANELS = 12
 
 
+def heading(stress: Stress, name: str) -> str:
+    return policy_name(stress.tested[name].nominal, name)
+
+
+def told(stress: Stress, name: str) -> str:
+    """A policy's name within a sentence."""
+    built_in = name in ("optimal", "baseline")
+    return f"the {advice.inside(heading(stress, name))}" if built_in else words.spoken(name)
+
+
 def _fan(stress: Stress, policy: Stressed, key: tuple[str, str], entry: int, title: str) -> Plot:
     x = when(stress.days, stress.model.calendar.start)
     lowest, low, median, high, highest = policy.fans[key].values[:, :, entry]
@@ -36,7 +46,8 @@ def limit_chart(stress: Stress, limit: str) -> Chart:
     caption = advice.limit_name(stress.tested[stress.reference].nominal, limit)
     caption += ", in the group most at risk." if axes else "."
     caption += " Each panel has its own scale." * (len(plots) > 1)
-    return Chart(plots, f"{caption} The bands hold day by day, so single futures peak above them.")
+    caption += " The bands hold day by day, so single futures peak above them."
+    return Chart(plots, caption + figures.past_note(Outline(stress.tested[stress.reference].nominal)))
 
 
 def group_chart(stress: Stress, name: str, limit: str) -> Chart:

@@ -7,10 +7,10 @@ import numpy as np
 
 from epiplan._analysis.spread import Chance, Spread
 from epiplan._analysis.stress import Stress
-from epiplan._report import advice, fans, words
+from epiplan._report import advice, fans, influence, words
 from epiplan._report.assumptions import assumptions
 from epiplan._report.page import Block, Cell, Details, Page, Section, Table, Tone
-from epiplan._report.run import outcome_text, policy_name
+from epiplan._report.run import outcome_text
 
 _SAFE = 0.05
 _MOST_ROWS = 12
@@ -18,12 +18,15 @@ _MOST_ROWS = 12
 
 def stress_page(stress: Stress) -> Page:
     timed = [name for name, limit in stress.model.limits.items() if limit.peaks]
-    charts = [fans.limit_chart(stress, name) for name in timed[:3]]
-    courses = [Details(_name(stress, name), [fans.course_chart(stress, name)]) for name in stress.tested]
+    timed.sort(key=lambda name: -stress.tested[stress.reference].chances[name].share)
+    charts = [fans.limit_chart(stress, name) for name in timed[:1]]
+    courses = [
+        Details(fans.heading(stress, name), [fans.course_chart(stress, name)]) for name in stress.tested
+    ]
     sections = [
-        *(_demand(stress, name) for name in timed),
+        *(_demand(stress, name, name != timed[0]) for name in timed),
         Section("Outcomes", _outcomes(stress)),
-        Section("What matters most", _sensitivity(stress)),
+        Section("What matters most", influence.tables(stress)),
         Section("The measures and the epidemic", courses if charts else courses[1:]),
         Section("The futures", [_method(stress)]),
         assumptions(stress.model),
@@ -35,16 +38,6 @@ def stress_page(stress: Stress) -> Page:
     )
 
 
-def _name(stress: Stress, name: str) -> str:
-    return policy_name(stress.tested[name].nominal, name)
-
-
-def _told(stress: Stress, name: str) -> str:
-    return (
-        "the " + advice.inside(_name(stress, name)) if name in ("optimal", "baseline") else words.spoken(name)
-    )
-
-
 def _lead(stress: Stress) -> str:
     futures = f"{stress.runs:,} future{'s' * (stress.runs > 1)}"
     if stress.model.limits:
@@ -52,13 +45,11 @@ def _lead(stress: Stress) -> str:
     elif stress.model.costs:
         best = min(stress.tested, key=lambda name: _mean_cost(stress, name))
         cost, least = stress.tested[best].cost, " least," * (len(stress.tested) > 1)
-        lead = (
-            f"Over {futures}, {_told(stress, best)} costs{least} {words.number(cost.mean[0], 4)} on average"
-        )
-        lead += f", and {words.interval(cost.q05[0], cost.q95[0], 4)} in 90% of them."
+        lead = f"Over {futures}, {fans.told(stress, best)} costs{least} {words.number(cost.mean[0], 4)} "
+        lead += f"on average, and {words.interval(cost.q05[0], cost.q95[0], 4)} in 90% of them."
     else:
         lead = f"{words.counted(len(stress.tested), 'policy was', 'policies were')} run in {futures}."
-    return f"{lead} {_most_worth_knowing(stress)}".strip()
+    return f"{lead} {influence.advice_on(stress)}".strip()
 
 
 def _mean_cost(stress: Stress, name: str) -> float:
@@ -70,10 +61,10 @@ def _limits_told(stress: Stress) -> str:
     chances = {name: policy.any_broken for name, policy in stress.tested.items()}
     limit = advice.inside(advice.limit_name(stress.tested[first].nominal, limits[0]))
     limit, it = ("a limit", "one") if limits[1:] else (f"the limit on {limit}", "it")
-    told = f"{_told(stress, first)} breaks {limit} in {_share(chances[first].share)}."
+    told = f"{fans.told(stress, first)} breaks {limit} in {_share(chances[first].share)}."
     safest = min(chances, key=lambda name: (chances[name].share, _mean_cost(stress, name)))
     if chances[safest].high < chances[first].low:
-        told += f" The safest policy is {_told(stress, safest)}, which breaks {it} in "
+        told += f" The safest policy is {fans.told(stress, safest)}, which breaks {it} in "
         costs = [words.number(_mean_cost(stress, name), 4) for name in (safest, first)]
         told += _share(chances[safest].share)
         told += f", at a mean cost of {costs[0]} against {costs[1]}." if stress.model.costs else "."
@@ -113,7 +104,7 @@ def _verdicts(stress: Stress) -> Table:
     )
     rows = []
     for name, policy in stress.tested.items():
-        row: list[str | Cell] = [_name(stress, name)]
+        row: list[str | Cell] = [fans.heading(stress, name)]
         if model.costs:
             broken = "" if policy.nominal.met else "breaks a limit"
             row += [Cell(words.number(policy.nominal.cost, 4), note=broken)]
@@ -132,7 +123,7 @@ def _outcome_text(stress: Stress, name: str) -> Callable[[float], str]:
     return lambda value: outcome_text(stress.model, name, np.array([value]))
 
 
-def _demand(stress: Stress, limit: str) -> Section:
+def _demand(stress: Stress, limit: str, chart: bool) -> Section:
     """Without groups, one table of the policies. With them, a table of the groups for each policy."""
     model, axes = stress.model, stress.model.limits[limit].axes
     peak = "Peak" if model.limits[limit].sign > 0 else "Lowest point"
@@ -142,7 +133,7 @@ def _demand(stress: Stress, limit: str) -> Section:
         return words.day(np.floor(when + 1e-6), model.calendar.start)
 
     def row(name: str, entry: int, label: str) -> list[str | Cell]:
-        policy, texts = stress.tested[name], (day, words.number, day, words.number)
+        policy, texts = stress.tested[name], list[Callable[[float], str]]([day, words.number] * 2)
         share = float(policy.chance_by_group(limit)[entry])
         cells = [
             _range(part, entry, text) for part, text in zip(policy.demand[limit].values(), texts, strict=True)
@@ -152,10 +143,10 @@ def _demand(stress: Stress, limit: str) -> Section:
     caption = (
         "Medians, with the range of 90% of futures. The shortfall is the most by which the limit is passed."
     )
-    blocks: list[Block] = []
+    blocks: list[Block] = [fans.limit_chart(stress, limit)] if chart else []
     if not axes:
         blocks.append(
-            Table(["Policy", *header], [row(n, 0, _name(stress, n)) for n in stress.tested], caption)
+            Table(["Policy", *header], [row(n, 0, fans.heading(stress, n)) for n in stress.tested], caption)
         )
     for name in sorted(stress.tested, key=lambda name: name != stress.reference) if axes else ():
         cells, order = model.groups.cells(axes), stress.tested[name].groups_by_risk(limit)
@@ -163,12 +154,12 @@ def _demand(stress: Stress, limit: str) -> Section:
         table = Table([words.heading(" and ".join(axes)), *header], rows, caption)
         if name == stress.reference:
             blocks += [
-                f"Under {_told(stress, name)}, the group most at risk first.",
+                f"Under {fans.told(stress, name)}, the group most at risk first.",
                 fans.group_chart(stress, name, limit),
                 table,
             ]
         else:
-            blocks.append(Details(f"Under {_told(stress, name)}", [table]))
+            blocks.append(Details(f"Under {fans.told(stress, name)}", [table]))
     return Section(
         f"{advice.limit_name(stress.tested[stress.reference].nominal, limit)}: demand against the limit",
         blocks,
@@ -176,7 +167,7 @@ def _demand(stress: Stress, limit: str) -> Section:
 
 
 def _outcomes(stress: Stress) -> list[Block]:
-    model, reference = stress.model, _told(stress, stress.reference)
+    model, reference = stress.model, fans.told(stress, stress.reference)
     entries = [
         (name, k, words.heading(name) + f" ({', '.join(cell)})" * bool(cell))
         for name, value in model.outcomes.items()
@@ -189,7 +180,7 @@ def _outcomes(stress: Stress) -> list[Block]:
         ]
         for name, k, label in entries
     ]
-    header = ["Outcome", *(_name(stress, name) for name in stress.tested)]
+    header = ["Outcome", *(fans.heading(stress, name) for name in stress.tested)]
     tables = {"outcomes": Table(header, rows, "Medians, with the range of 90% of futures.")}
     if paired := stress.differences:
 
@@ -209,73 +200,13 @@ def _outcomes(stress: Stress) -> list[Block]:
                     *(words.percent(one.chance_cheaper) for one in paired.values()),
                 ],
             )
-        header = [f"Compared with {reference}", *(_name(stress, name) for name in paired)]
+        header = [f"Compared with {reference}", *(fans.heading(stress, name) for name in paired)]
         tables["differences"] = Table(header, rows, f"Each policy less {reference}, within the same future.")
     return [
         table if len(table.rows) <= 2 * _MOST_ROWS else Details(f"All {len(table.rows)} {kind}", [table])
         for kind, table in tables.items()
         if table.rows
     ]
-
-
-def _figure_name(stress: Stress, kind: str, name: str) -> str:
-    if kind == "limits":
-        return f"{advice.limit_name(stress.tested[stress.reference].nominal, name)} at worst"
-    return words.heading(name) + ", over all groups" * (
-        kind == "outcomes" and bool(stress.model.outcomes[name].axes)
-    )
-
-
-def _factor_name(stress: Stress, factor: str) -> str:
-    if factor not in stress.model.spec.parameters:
-        return f"The fitted parameters ({words.listed(stress.fitted, 4)})"
-    label = stress.model.spec.parameters[factor].label
-    return f"{label} ({factor})" if label else factor
-
-
-def _most_worth_knowing(stress: Stress) -> str:
-    if not (found := stress.most_worth_knowing):
-        return ""
-    key, leaders, share = found
-    names = [_factor_name(stress, factor) for factor in leaders]
-    names = [name if name in leaders else advice.inside(name) for name in names]
-    figure = advice.inside(_figure_name(stress, *key))
-    told = f"The uncertainty most worth reducing is {names[0]}: "
-    told += f"it alone explains {words.percent(share)} of the variance in {figure}."
-    return told + (
-        f" Within sampling error, {words.listed(names[1:], 3)} may matter as much." if names[1:] else ""
-    )
-
-
-def _sensitivity(stress: Stress) -> list[Block]:
-    blocks: list[Block] = []
-    for name in sorted(stress.tested, key=lambda name: name != stress.reference):
-        rows: list[list[str | Cell]] = []
-        for key, indices in stress.tested[name].indices.items():
-            for rank, k in enumerate(np.argsort(-indices.total[0])[:4]):
-                if rank and indices.total[0, k] < 0.01:
-                    break
-                shares = [np.clip(part[:, k], 0, 1).round(2) for part in (indices.first, indices.total)]
-                cells = [
-                    Cell(f"{s[0]:.0%}", note=f"{s[1]:.0%} to {s[2]:.0%}", bar=float(s[0])) for s in shares
-                ]
-                rows.append(
-                    [
-                        _figure_name(stress, *key) * (not rank),
-                        _factor_name(stress, list(stress.factors)[k]),
-                        *cells,
-                    ]
-                )
-        caption = (
-            "Sobol indices: shares of each figure's variance, with 95% intervals. “Alone” would go, on "
-            "average, if that parameter were known; “in all” would stay if every other were."
-        )
-        table = Table(["Figure", "Uncertainty", "Alone", "In all"], rows, caption, labels=2)
-        if rows and name == stress.reference:
-            blocks += [f"Under {_told(stress, name)}.", table]
-        elif rows:
-            blocks.append(Details(f"Under {_told(stress, name)}", [table]))
-    return blocks
 
 
 def _method(stress: Stress) -> str:

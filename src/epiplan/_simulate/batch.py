@@ -132,7 +132,7 @@ class Batch:
     def _finish(self, rows: Floats, policy: Policy, days: Floats, done: "_Done") -> Ensemble:
         """Runs that are still stalled go to the judge. So do undefined ones, until it agrees a few times."""
         sizes, (table, tracks, credit) = Ensemble.sizes_of(self.model), done
-        ensemble, reasons, judged = Ensemble(sizes, table, tracks), [], 0
+        ensemble, reasons, judged = Ensemble(sizes, table, tracks), list[str](), 0
         for k in np.flatnonzero(~(credit >= 0) | ensemble.failed | np.isnan(ensemble.worst)):
             table[k], tracks[k] = np.nan, np.nan
             if credit[k] < 0 or len(reasons) < _CHECKED:
@@ -184,4 +184,5 @@ def noted_days(model: Model) -> Floats:
     """The days of paths: each whole day and the last, or the end of the scheme's step that passes it."""
     grid = np.append(every(0, model.days, model.step), model.days)
     whole = np.append(np.arange(np.ceil(model.days)), model.days)
-    return grid[np.unique(np.searchsorted(grid, whole - 5 * INSTANT))]
+    days: Floats = grid[np.unique(np.searchsorted(grid, whole - 5 * INSTANT))]
+    return days

@@ -60,7 +60,8 @@ class Machine:
     def _write_call(self, code: Memory, module: Module, routine: Function) -> None:
         lowered = module.lower(routine)
         free = lowered.scratch
-        cells, results = [], []
+        cells: list[Cell] = []
+        results: list[tuple[int, int]] = []
         for name, size in _inputs(routine):
             cells.append(
                 Cell("%scratch", free) if name == "row" else Cell("%run", self.registers[name].start)

@@ -83,7 +83,7 @@ class Stochastic:
         x[:, :people] = _whole(x[:, :people], random)
         runs["x"] = x
         records, first = [], 1
-        for line in np.flatnonzero(script[:, 0] == STEP):
+        for line in np.flatnonzero(script[:, 0] == STEP).tolist():
             records.append(runs.follow(script[first:line]) if line > first else x[:, :0])
             step, first = script[line : line + 1], line + 1
             expect = np.column_stack([[_EXPECT], step[:, 1:]])
