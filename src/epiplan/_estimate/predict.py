@@ -114,11 +114,11 @@ class Stepped(Judged):
 
     @cached_property
     def _whole(self) -> Bound:
-        return Bound(self.steps.whole(self.scheme, self._count))
+        return Bound(self.steps.whole(self.scheme, self._count, False))
 
     @cached_property
     def _sensitivities(self) -> Bound:
-        return Bound(self.steps.sensitivities(self.scheme, self._count))
+        return Bound(self.steps.whole(self.scheme, self._count, True))
 
     def _mark(self, days: Floats) -> Ints:
         return np.searchsorted(self.marks, days - 5 * INSTANT)
@@ -135,7 +135,8 @@ class Stepped(Judged):
         repeats = self._repeats(parameters[None])
         whole.outputs[0][:] = np.nan
         records = whole(parameters, np.repeat(self.rows, repeats, axis=0))
-        return self._reports(records.reshape(-1, self._count * len(self.observed)), repeats)
+        records = records.reshape(self._count, -1, len(self.observed)).transpose(1, 0, 2)
+        return self._reports(records.reshape(len(records), -1), repeats)
 
     def _reports(self, records: Floats, repeats: Ints) -> Floats:
         at = (np.cumsum(repeats) - repeats) * len(self.observed)

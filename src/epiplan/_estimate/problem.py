@@ -106,7 +106,7 @@ class Problem:
         """Fit the parameters and the unknown spreads in turn, until they agree."""
         noises, settled = noises or self.guessed, False
         for turn in range(30):
-            tolerance = 1e-9 if settled or not any(series.noise.unknown for series in self.observed) else 1e-4
+            tolerance = 1e-8 if settled or not any(series.noise.unknown for series in self.observed) else 1e-4
             point, jacobian, arrived = self.descend(point, noises, tolerance, 300)
             before, noises = noises, self.spreads(point, jacobian)
             changes = [

@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import NoReturn
 
 import numpy as np
 
@@ -48,49 +46,40 @@ def estimate(
     unknowns, judged = Unknowns(model), Judged(model, [s for s in observed if len(s.values)], schedule)
     point = unknowns.point(model.nominal if start is None else start)
     ladder = [Problem(unknowns, predictor) for predictor in judged.ladder()]
-    problem = _fair(ladder, point)
-    best, *rivals = _explore(problem, point, starts, seed) or _refuse(judged, unknowns.parameters(point))
-    while True:
-        values = unknowns.parameters(best.point)
-        run = judged.run(values)
-        truth = judged.on(run)
+    problem = next((rung for rung in ladder if rung.runs_at(point)), ladder[0])
+    found = _explore(problem, point, starts, seed)
+    while found:
+        best, values = found[0], unknowns.parameters(found[0].point)
+        truth = judged.on(run := judged.run(values))
         finer = next(rung for rung in ladder[ladder.index(problem) :] if _agrees(rung, best, truth))
         if finer is problem:
-            return Estimate(values, run, truth, problem, best, rivals)
-        problem, best = finer, finer.solve(best.point, best.noises)
+            return Estimate(values, run, truth, problem, best, found[1:])
+        if _near(problem, best, truth, 0.01):
+            found[0] = finer.solve(best.point, best.noises)
+        else:  # steps that are far out may have misled the whole search
+            finer = next(rung for rung in ladder[ladder.index(problem) :] if _near(rung, best, truth, 0.01))
+            found = _explore(finer, point, starts, seed) or [finer.solve(best.point)]
+        problem = finer
+    judged.run(unknowns.parameters(point))  # names the flow and the day, if a rate is to blame
+    cause, remedy = "the model has no finite value to compare with the data", "Check each table's 'matches'."
+    raise InputError(cause, remedy, model.scenario._place("data"))
 
 
-def _fair(ladder: Sequence[Problem], point: Floats) -> Problem:
-    """The quickest steps that are near enough at the start. Finer ones show their error."""
-    for coarse, fine in pairwise(ladder):
-        rough, truth = coarse.means(point), fine.means(point)
-        with np.errstate(invalid="ignore"):
-            if all(np.abs(rough - truth)[part].max() < 0.02 * size_of(truth[part]) for part in coarse.parts):
-                return coarse
-    return ladder[-1] if ladder[-1].runs_at(point) else ladder[0]
+def _near(problem: Problem, best: Solution, truth: Floats, share: float) -> bool:
+    if not isinstance(problem.predictor, Stepped):
+        return True
+    errors = np.abs(problem.means(best.point) - truth)
+    return all(errors[part].max() <= share * size_of(truth[part]) for part in problem.parts)
 
 
 def _agrees(problem: Problem, best: Solution, truth: Floats) -> bool:
     """Whether the steps' error is too small to move any estimate by a twentieth of its own sd."""
-    predictor = problem.predictor
-    if not isinstance(predictor, Stepped):
+    if not isinstance(problem.predictor, Stepped):
         return True
-    means = problem.means(best.point)
-    shifts = problem.errors(means, best.noises) - problem.errors(truth, best.noises)
-    with np.errstate(invalid="ignore"):
-        exact = all(
-            np.abs(means - truth)[part].max() <= 1e-6 * size_of(truth[part]) for part in problem.parts
-        )
-        return predictor.steps.smooth and bool(exact or shifts @ shifts < 0.05**2)
-
-
-def _refuse(judged: Judged, parameters: Floats) -> NoReturn:
-    judged.run(parameters)  # names the flow and the day, if a rate is to blame
-    raise InputError(
-        "the model has no finite value to compare with the data",
-        "Look for a division by zero in 'matches'.",
-        judged.model.scenario._place("data"),
-    )
+    if not problem.predictor.steps.smooth:
+        return False
+    shifts = problem.errors(problem.means(best.point), best.noises) - problem.errors(truth, best.noises)
+    return bool(np.abs(shifts).max() < 1 and shifts @ shifts < 0.05**2) or _near(problem, best, truth, 1e-6)
 
 
 @dataclass(frozen=True)

@@ -50,7 +50,8 @@ class Steps:
         self.movers: int = moving.numel()
         self.step = lru_cache(maxsize=None)(self._step)
         self.whole = lru_cache(maxsize=8)(self._whole)
-        self.sensitivities = lru_cache(maxsize=8)(self._sensitivities)
+        self.tangents = lru_cache(maxsize=None)(self._tangents)
+        self.compiled = lru_cache(maxsize=None)(self._compiled)
 
     def moving(self, parameters: Floats) -> Floats:
         """The days of the moving switches, for each row of parameters."""
@@ -85,20 +86,32 @@ class Steps:
         outputs = [ca.densify(ca.vertcat(after, end)), ca.densify(self._seen(clock + INSTANT, y, row, p))]
         return ca.Function("step", [z, row, p], outputs, ["z", "row", "p"], ["next", "record"])
 
-    def _whole(self, scheme: str, count: int) -> Function:
-        """From (p, rows) to the records of `count` steps."""
+    def _whole(self, scheme: str, count: int, derivatives: bool) -> Function:
+        """From (p, rows) to the records of `count` steps, or to their derivatives by each parameter."""
+        start, step = self.tangents(scheme) if derivatives else (self.start, self.step(scheme))
         p, rows = ca.MX.sym("p", self.model.p.numel()), ca.MX.sym("rows", self.row.numel(), count)
-        _, records = self.step(scheme).mapaccum(count)(self.start(p), rows, p)
-        return ca.Function("whole", [p, rows], [ca.vec(records)])
+        return ca.Function("whole", [p, rows], [step.mapaccum(count)(start(p), rows, p)[1]])
 
-    def _sensitivities(self, scheme: str, count: int) -> Function:
-        """From (p, rows) to the derivatives of the records by each parameter in turn."""
-        p, rows = ca.MX.sym("p", self.model.p.numel()), ca.MX.sym("rows", self.row.numel(), count)
-        records = self.whole(scheme, count)(p, rows)
-        return ca.Function("slopes", [p, rows], [ca.densify(ca.jtimes(records, p, ca.DM(np.eye(p.numel()))))])
+    def _tangents(self, scheme: str) -> tuple[Function, Function]:
+        """The start and the step of z joined by its derivatives by p: only those that can matter."""
+        step = self.step(scheme)
+        kind, (z, row, p) = (ca.MX, step.mx_in()) if scheme == "implicit" else (ca.SX, step.sx_in())
+        after, record = step.call([z, row, p], True, False)
+        by_z, by_p, seen = (step.jac_sparsity(*pair) for pair in ((0, 0), (0, 2), (1, 0)))
+        moved = _closure(by_z, by_p + self.start.jac_sparsity(0, 0))
+        needed = ca.sum2(ca.DM.ones(_closure(by_z.T, seen.T))).sparsity()
+        pattern = moved * ca.repmat(needed, 1, p.numel())
+        entries = kind.sym("entries", pattern.nnz())
+        seeds = ca.vertcat(ca.sparsity_cast(entries, pattern), ca.DM.eye(p.numel()))
+        slopes = ca.jtimes(ca.vertcat(after, record), ca.vertcat(z, p), ca.densify(seeds))
+        joined = ca.vertcat(after, ca.vec(ca.project(slopes[: z.numel(), :], pattern).nz[:]))
+        initial = self.start(self.model.p)
+        initial = ca.vertcat(initial, ca.vec(ca.project(ca.jacobian(initial, self.model.p), pattern).nz[:]))
+        outputs = [ca.densify(joined), ca.densify(ca.vec(slopes[z.numel() :, :]))]
+        start = ca.Function("start", [self.model.p], [ca.densify(initial)])
+        return start, ca.Function("step", [ca.vertcat(z, entries), row, p], outputs)
 
-    @lru_cache(maxsize=4)  # noqa: B019 (steps_of keeps the object alive anyway)
-    def compiled(self, scheme: str) -> Callable[[Floats, Floats], Floats]:
+    def _compiled(self, scheme: str) -> Callable[[Floats, Floats], Floats]:
         """From rows of parameters, and the rows of the steps, to the records of each run."""
         from epiplan._simulate.machine import Machine, Runs
 
@@ -120,6 +133,13 @@ class Steps:
 @lru_cache(maxsize=8)
 def steps_of(model: Model, matches: tuple[Node, ...], scheduled: bool) -> Steps:
     return Steps(model, matches, scheduled)
+
+
+def _closure(links: Symbolic, pattern: Symbolic) -> Symbolic:
+    """A sparsity pattern, with all that its entries reach through the links."""
+    while (grown := pattern + ca.mtimes(links, pattern)).nnz() > pattern.nnz():
+        pattern = grown
+    return pattern
 
 
 def _implicit(rates: Rates, jacobian: Symbolic, t: Symbolic, y: Symbolic, h: Symbolic) -> Symbolic:
