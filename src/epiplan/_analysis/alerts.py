@@ -10,6 +10,7 @@ import numpy as np
 from epiplan._analysis.spread import Chance
 from epiplan._control.alerts import MOST_LEVELS, Ladder, default_indicator, derive, indicator_value
 from epiplan._control.policies import check_policies, named_policy
+from epiplan._control.trials import FRESH_DRAWS
 from epiplan._errors import InputError
 from epiplan._model.system import Model, model_of
 from epiplan._progress import tell
@@ -20,8 +21,6 @@ from epiplan._simulate.ensemble import Ensemble
 from epiplan._simulate.judge import judge
 from epiplan._simulate.run import Run
 from epiplan._types import Floats
-
-FRESH_DRAWS = 4000
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,10 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epiplan._analysis.alerts import FRESH_DRAWS, Alerting, alert_levels
+from epiplan._analysis.alerts import Alerting, alert_levels
 from epiplan._api.load import load
 from epiplan._api.result import Files
 from epiplan._api.simulate import Choice, FitLike, Simulation, fitted, futures_of
+from epiplan._control.trials import FRESH_DRAWS
 from epiplan._report.page import Page
 from epiplan._scenario.load import ScenarioLike
 from epiplan._scenario.scenario import Scenario

@@ -1,7 +1,7 @@
 """Trying many values of a rule's parameters at once, on the batch kernel."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import casadi as ca
 import numpy as np
@@ -19,6 +19,7 @@ MAX_TRIALS = 60_000
 MAX_WORK = 3e10
 """Roughly the most that one search does: runs, times steps, times the operations in the model's rates."""
 MAX_FUTURES = 4096
+FRESH_DRAWS = 4000
 
 
 class Trials:
@@ -31,13 +32,14 @@ class Trials:
         self.risks = {
             key: limit.risk or spec.risk for key, limit in scenario._spec.limits.items() if spec.risk
         }
+        self._futures = futures or partial(draw, scenario)
         self.worlds = self.few = np.zeros((1, 0))
         """The nominal values of what is uncertain, then each draw."""
         varied: tuple[str, ...] = ()
         if spec.risk:
             least = min([spec.risk, *filter(None, self.risks.values())])
             count = int(np.clip(2 ** np.ceil(np.log2(12 / least)), 128, MAX_FUTURES))
-            drawn = [futures(n, seed) if futures else draw(scenario, n, seed) for n in (count, count // 8)]
+            drawn = [self._futures(n, seed) for n in (count, count // 8)]
             varied = drawn[0].names
             nominal = model_of(scenario, varied).nominal
             self.worlds, self.few = (np.vstack([nominal, draws.values]) for draws in drawn)
@@ -86,6 +88,12 @@ class Trials:
             if not self.model.limits or judge(self.model, self.law, row).met:
                 return candidates[index], True
         return candidates[order[0]], False
+
+    def chances(self, values: Floats) -> dict[str, float]:
+        """Of breaking each limit, in futures that played no part in the search."""
+        fresh = self._futures(FRESH_DRAWS, self.seed + 1).values
+        runs = self._batch.run(np.hstack([np.tile(values, (len(fresh), 1)), fresh]))
+        return {name: float(broken.mean()) for name, broken in runs.broken.items()}
 
 
 def _tolerated(risk: float, count: int) -> int:

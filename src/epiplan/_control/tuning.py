@@ -12,7 +12,7 @@ from epiplan._control.account import Account, AccountableLaw
 from epiplan._control.rules import rule, rule_spec
 from epiplan._control.search import rounded, spread
 from epiplan._control.sight import measured
-from epiplan._control.trials import Trials, aimed
+from epiplan._control.trials import FRESH_DRAWS, Trials, aimed
 from epiplan._errors import InputError, suggest
 from epiplan._model.names import placed
 from epiplan._model.system import Model, model_of
@@ -30,6 +30,8 @@ class Tuning:
     values: dict[str, Any]
     """As the summary has them."""
     warnings: list[str]
+    chances: dict[str, float]
+    """Of breaking each limit on fresh draws, if it was tuned at a risk."""
 
 
 @lru_cache(maxsize=64)
@@ -54,7 +56,7 @@ def tune(scenario: Scenario, name: str, seed: int = 0) -> Tuning:
             f"No values of {', '.join(spec.tune)} were found with which {name} keeps within the limits"
             f"{at_risk}. It uses those that come closest."
         )
-    return Tuning(values, warnings)
+    return Tuning(values, warnings, trials.chances(best) if spec.risk else {})
 
 
 def tuned_rule(world: Model, assumed: Scenario, name: str, seed: int = 0) -> Law:
@@ -62,7 +64,7 @@ def tuned_rule(world: Model, assumed: Scenario, name: str, seed: int = 0) -> Law
     spec = rule_spec(assumed, name)
     if not spec.tune and spec.objective is None:
         return rule(world, assumed, name)
-    tuning = tune(assumed, name, seed) if spec.tune else Tuning({}, [])
+    tuning = tune(assumed, name, seed) if spec.tune else Tuning({}, [], {})
     changes: dict[str, Any] = {}
     for key, value in tuning.values.items():
         by = [axis.rstrip("'") for axis in model_of(assumed).names[key].axes]
@@ -85,6 +87,10 @@ def _account(assumed: Scenario, name: str, tuning: Tuning, run: Run) -> Account:
             )
         ]
         notes.append(f"{name} was tuned to {', '.join(entries)}.")
+    if tuning.chances:
+        figures["chance_broken"] = tuning.chances
+        shares = ", ".join(f"{limit} in {chance:.1%}" for limit, chance in tuning.chances.items())
+        notes.append(f"Of {FRESH_DRAWS:,} fresh futures, it breaks {shares}.")
     if rule_spec(assumed, name).objective is not None:
         model = model_of(aimed(run.model.scenario, assumed, name), tuple(run.model.free.axes))
         figures["objective"] = judge(model, run.schedule, run.parameters).cost
