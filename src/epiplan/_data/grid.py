@@ -143,7 +143,9 @@ class Delimited:
         if self._separator == " ":
             return np.zeros(0, dtype=np.int64)
         signs = self._text.translate(None, bytes(set(range(256)) - set(f'{self._separator}"\n'.encode())))
-        signs = re.sub(rb'"[^"]*"', b"", signs.replace(b'""', b"")) + b"\n" * (self._text[-1:] != b"\n")
+        if b'"' in signs:
+            signs = re.sub(rb'"[^"]*"', b"", signs.replace(b'""', b""))
+        signs += b"\n" * (self._text[-1:] != b"\n")
         return np.diff(np.flatnonzero(np.frombuffer(signs, np.uint8) == ord("\n")), prepend=-1)[skip:]
 
     def line(self, row: int) -> int:

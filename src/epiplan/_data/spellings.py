@@ -40,6 +40,7 @@ _TIME = re.compile(
     r" ?(?:[-+]\d\d:?\d{0,2})?(?=$| \d{4}$)"
 )
 _YEAR = r"((?:1[89]|2[01])\d\d)"
+_ISO = re.compile(rf"{_YEAR}-(\d\d)-(\d\d)")
 _FORMS = [
     (form, re.compile(pattern), order)
     for form, pattern, order in (
@@ -77,6 +78,8 @@ def spellings(cell: str) -> tuple[Spelling, ...]:
     """The one date in a cell, or the two that bound a period, or nothing."""
     if not 5 <= len(cell) <= 80:
         return ()
+    if plain := _ISO.fullmatch(cell):  # by far the commonest, so it is spared the rest
+        return (Spelling("ymd", tuple(map(int, plain.groups()))),)
     text = _REMARK_AFTER.sub("", fold(cell)).strip("'")
     text = re.sub(r"^x(?=\d)", "", text)  # R puts an X before a column's name that starts with a digit
     # The years of Japan's present era, and the Buddhist years of Thailand.

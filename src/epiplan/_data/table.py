@@ -190,12 +190,10 @@ class Table:
             at_end = self.rows is None or self.rows[-1] == len(widths) - 1
             widths = widths if self.rows is None else widths[self.rows]
             # A slip may push nothing but an empty cell over the edge.
-            if any(not tidy(row[len(self.header) - 1]) for row in self.sample if tidy(row[0])):
-                long += list(
-                    np.flatnonzero(widths > max(len(self.header), np.quantile(widths, 0.5, method="lower")))[
-                        :1
-                    ]
-                )
+            last_cells = (row[len(self.header) - 1] for row in self.sample if tidy(row[0]))
+            if widths.max() > len(self.header) and not all(map(tidy, last_cells)):
+                usual = max(len(self.header), np.quantile(widths, 0.5, method="lower"))
+                long += list(np.flatnonzero(widths > usual)[:1])
             if at_end and not self.grid.ends_whole and len(widths) > 2 and widths[-1] < widths[:-1].min():
                 cause = "The last row has fewer cells than the others, as if the file were cut short"
                 raise InputError(cause, "Download it again, or complete the row.", self.place(len(self) - 1))
