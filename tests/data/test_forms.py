@@ -157,6 +157,7 @@ FORMS = {
     "weeks in words": ("date,n¶w/c 1 Mar 2020,5¶Week ending 14 March 2020,7¶Week of 2020-03-15,9", {}, MMWR),
     "most weeks absent": ("date,n¶2020-03-07,5¶2020-03-21,7¶2020-04-11,9", {"until": "2020-03-21"}, "03-01/03-07:5 03-08/03-14:nan 03-15/03-21:7"),
     "twice a week": ("date,n¶2020-03-03,5¶2020-03-06,7¶2020-03-10,9¶2020-03-13,1", {"date_marks": "end"}, "03-01/03-03:5 03-04/03-06:7 03-07/03-10:9 03-11/03-13:1"),
+    "months from the tenth": ("date,n¶2020-03-10,5¶2020-04-10,7¶2020-05-10,9", {"date_marks": "start"}, "03-10/04-09:5 04-10/05-09:7 05-10/06-08:9"),
     "a date that stands for none": ("date,n¶1900-01-01,50¶2020-03-12,5¶2020-03-13,7¶2020-03-14,9", {}, MARCH),
     "a label in two cases": ("date,r,n¶2020-03-12,Wien,5¶2020-03-13,WIEN,7¶2020-03-14,Wien ,9", {"where": {"r": "Wien"}}, MARCH),
     "order of dates given": ("date,n¶03/04/2020,5¶04/04/2020,7", {"date_order": "dmy"}, "04-03:5 04-04:7"),

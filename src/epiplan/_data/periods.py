@@ -29,7 +29,7 @@ def periods_of(days: Ints, all_days: Ints, marks: str | None, dated: bool) -> Pe
     gaps = np.diff(rhythm)
     if marks == "day" or not len(gaps):
         return Periods(days, days)
-    if dated and gaps.min() >= 28 and (months := _months(days, rhythm)) is not None:
+    if dated and gaps.min() >= 28 and (months := _months(days, rhythm, marks)) is not None:
         return months
     step = int(np.gcd.reduce(gaps))
     if step % 7 == 0:
@@ -38,7 +38,7 @@ def periods_of(days: Ints, all_days: Ints, marks: str | None, dated: bool) -> Pe
         return _regular(days, np.full(len(days), step), marks, dated, f"The dates are {step} days apart")
     if np.median(gaps) == 7 or _weekly_stretches(days).any():
         return _partly_weekly(days, marks, dated)
-    if len(all_days) < 4 or np.median(np.diff(all_days)) < 2:
+    if len(all_days) < 3 + (marks is None) or np.median(np.diff(all_days)) < 2:
         return Periods(days, days)
     if marks is None:
         advice = f"if each sums up the time since the last, give {setting('date_marks', 'end')}"
@@ -48,10 +48,11 @@ def periods_of(days: Ints, all_days: Ints, marks: str | None, dated: bool) -> Pe
     return _regular(days, lengths, marks, dated, "The dates are irregular")
 
 
-def _months(days: Ints, rhythm: Ints) -> Periods | None:
+def _months(days: Ints, rhythm: Ints, marks: str | None) -> Periods | None:
     months = rhythm.astype("datetime64[D]").astype("datetime64[M]")
     into = rhythm - _first_day(months)
-    if not (np.ptp(into) == 0 or (rhythm + 1 == _first_day(months + 1)).all()):
+    closing = (rhythm + 1 == _first_day(months + 1)).all()
+    if not {"start": not into.any(), "end": closing}.get(marks or "", np.ptp(into) == 0 or closing):
         return None
     length = int(np.diff(months).astype(int).min())
     own = days.astype("datetime64[D]").astype("datetime64[M]")
