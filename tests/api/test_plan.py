@@ -6,7 +6,7 @@ import epiplan
 
 
 def leak(**tables):
-    """x rises at the rate inflow - u. Holding it to 4 over 10 days takes u = 0.6, and costs (10 - brim)^2 / 10."""
+    """x rises at the rate inflow - u. Holding it to 4 takes u = 0.6, and costs (10 - brim)^2 / 10."""
     own = {
         "time": {"start": "2021-01-01"},
         "parameters": {"inflow": {"value": 1, "range": [0.9, 1.3]}, "brim": 4, "most": 1},
@@ -44,8 +44,8 @@ def test_the_risk_of_each_policy_is_the_share_of_the_range_that_breaks_it(result
 
 def test_the_recommendation_is_in_words_and_dates(result):
     assert result._report.lead == (
-        "Best plan found: pumping at 0.6 from 1 Jan 2021 to 11 Jan 2021. This keeps within the limit on water. "
-        "It costs 44% less than the best other policy that does (hard)."
+        "Best plan found: pumping at 0.6 from 1 Jan 2021 to 11 Jan 2021. This keeps within the limit on "
+        "water. It costs 44% less than the best other policy that does (hard)."
     )
 
 

@@ -1,5 +1,7 @@
 import json
+import sys
 from datetime import date
+from types import SimpleNamespace
 
 import numpy as np
 from browser import PHONE, chromium, fits_its_width, visit
@@ -36,6 +38,15 @@ def test_text_stays_text_in_terminals_and_notebooks():
     assert "[bold]Lead [2J" in repr(Sample())
     assert "<b>" not in Sample()._repr_html_()
     assert Sample().plot().data[0].name.startswith("&lt;b&gt;")
+
+
+def test_a_notebook_shows_the_tables_and_then_the_figure(monkeypatch):
+    shown = []
+    display = SimpleNamespace(display=lambda bundle, raw: shown.append(bundle))
+    monkeypatch.setitem(sys.modules, "IPython.display", display)
+    Sample()._ipython_display_()
+    assert "<table>" in shown[0]["text/html"]
+    assert shown[1]["application/vnd.plotly.v1+json"]["data"][0]["y"] == [1, None, 3]
 
 
 def test_the_report_draws_offline_on_a_phone_with_text_as_text(tmp_path):

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from epiplan._control.policies import named_policy
@@ -12,7 +11,7 @@ from epiplan._errors import EpiplanError
 from epiplan._model.system import model_of
 from epiplan._progress import listening, tell
 from epiplan._scenario.scenario import Scenario
-from epiplan._simulate.batch import Batch
+from epiplan._simulate.batch import Batch, compiles
 from epiplan._simulate.draws import Futures
 from epiplan._simulate.policy import Law, Policy
 
@@ -67,7 +66,7 @@ def exposures(scenario: Scenario, policies: Mapping[str, Policy], futures: Futur
         return found
     world, rows, fixed = model_of(scenario, draws.names), draws.values, None
     for name, policy in policies.items():
-        if isinstance(policy, Law) and not isinstance(policy.review, ca.Function):
+        if not compiles(policy):
             found.skipped[name] = "it plans anew in each, which is slow; ask `epiplan stress` for it by name"
             continue
         tell(f"Trying {name} in case our numbers are wrong")
@@ -89,7 +88,7 @@ def exposures(scenario: Scenario, policies: Mapping[str, Policy], futures: Futur
         found.policies[name] = Exposure(
             runs=len(rows),
             failed=int(runs.failed.sum()),
-            chance=float(1 - runs.met.mean()),
+            chance=float((~runs.met).mean()),
             chances={limit: float(broken.mean()) for limit, broken in runs.broken.items()},
             mean_cost=float(costs.mean()),
             high_cost=float(np.quantile(costs, 0.95, method="higher")),

@@ -168,9 +168,11 @@ class Outline:
             return []
         first, end = self._active or (0, len(self.changes) - 1)
         scaled = np.column_stack([one.levels.mean(axis=1) / one.span for one in self.measures])
-        most_exact = 24 if self.model.controls.tiers else 10  # a mean of tiers is no tier
-        inner = first + phase_starts(scaled[first:end], np.diff(self.changes)[first:end], most_exact)
-        cuts = sorted({0, *inner.tolist(), end, len(scaled)})
+        inner = first + phase_starts(scaled[first:end], np.diff(self.changes)[first:end])
+        # A mean of tiers is no tier, so their changes are told one by one unless they are very many.
+        tiered = [one.control in self.model.controls.tiers for one in self.measures]
+        steps = 1 + np.flatnonzero(np.diff(scaled[:, tiered], axis=0).any(axis=1))
+        cuts = sorted({0, *inner.tolist(), *(steps.tolist() if len(steps) < 24 else ()), end, len(scaled)})
         return [self._phase(*rows) for rows in pairwise(cuts)]
 
     @property

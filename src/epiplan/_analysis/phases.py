@@ -4,21 +4,21 @@ import numpy as np
 
 from epiplan._types import Floats, Ints
 
+_MOST_EXACT = 10  # a schedule with no more changes than this is told change by change
 _MOST_PHASES = 7
 _CLOSE_ENOUGH = 0.02  # root mean square departure from the phases' lines, as a share of each control's range
 _MOST_CUTS = 400
 
 
-def phase_starts(levels: Floats, lengths: Floats, most_exact: int = 10) -> Ints:
+def phase_starts(levels: Floats, lengths: Floats) -> Ints:
     """The rows at which phases begin.
 
     `levels` has a row for each stretch of `lengths` days and a column for each control, scaled to 0..1.
     The phases are the fewest that describe the schedule closely, cut where they describe it best.
-    A schedule with no more than `most_exact` changes is told change by change.
     """
     changes = np.flatnonzero(np.r_[True, np.abs(np.diff(levels, axis=0)).max(axis=1, initial=0) > 1e-3])
     drift = levels - _held(levels[changes], changes, len(levels))
-    if len(changes) <= most_exact and np.abs(drift).max(initial=0) < 0.01:
+    if len(changes) <= _MOST_EXACT and np.abs(drift).max(initial=0) < 0.01:
         return changes
     changes = np.flatnonzero(np.r_[True, np.diff(levels, axis=0).any(axis=1)])
     cuts = np.r_[changes[:: -(-len(changes) // _MOST_CUTS)], len(levels)]

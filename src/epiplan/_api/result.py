@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from datetime import date, datetime, time
 from functools import cached_property
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -91,6 +92,13 @@ class Result(ABC):
 
     def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
         return {"text/plain": repr(self), "text/html": self._repr_html_()}
+
+    def _ipython_display_(self) -> None:
+        """The tables, and then the main figure: one bundle could show only one of them."""
+        display = import_module("IPython.display").display
+        display(self._repr_mimebundle_(), raw=True)
+        if any(self._report.charts()):
+            display({"application/vnd.plotly.v1+json": json.loads(self.plot().to_json())}, raw=True)
 
 
 def _sources(scenario: Any) -> list[Path]:

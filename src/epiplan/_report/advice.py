@@ -3,6 +3,8 @@
 import numpy as np
 
 from epiplan._analysis.outline import Measure, Outline, Phase, Setting
+from epiplan._model.switches import INSTANT
+from epiplan._model.system import Model
 from epiplan._report import words
 from epiplan._report.page import Cell, Table
 from epiplan._simulate.run import Run
@@ -117,6 +119,11 @@ def _setting_cell(outline: Outline, measure: Measure, setting: Setting) -> Cell:
     return Cell(text, note=note, bar=setting.strength)
 
 
+def moment(model: Model, day: float) -> str:
+    """The day of an event. Its hour matters only in a short run."""
+    return words.day(np.floor(day + INSTANT) if model.days > 20 else day, model.calendar.start)
+
+
 def limit_name(run: Run, name: str) -> str:
     return run.model.spec.limits[name].label or words.heading(name)
 
@@ -142,7 +149,7 @@ def worst_moment(run: Run, name: str) -> str:
     check = run.limits[name]
     entry = int(check.excess.argmax())
     group = ", ".join(run.model.groups.cells(check.axes)[entry])
-    day = words.day(check.day[entry], run.model.calendar.start)
+    day = moment(run.model, check.day[entry])
     return " ".join([f"in {group}"] * bool(group) + [f"on {day}"] * bool(np.isfinite(check.day[entry])))
 
 
@@ -164,4 +171,5 @@ def limits_told(run: Run) -> str:
     if run.met:
         which = f"the limit on {names[0]}" if len(names) == 1 else "every limit"
         return f"This keeps within {which}." if names else ""
-    return f"This does not keep within the limits: {words.listed((breach(run, name) for name in broken(run)), 3)}."
+    breaches = words.listed((breach(run, name) for name in broken(run)), 3)
+    return f"This does not keep within the limits: {breaches}."

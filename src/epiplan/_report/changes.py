@@ -6,7 +6,7 @@ from epiplan._analysis.changes import Change, level_changes, parameter_changes
 from epiplan._analysis.outline import Outline
 from epiplan._control.resume import Resumed
 from epiplan._report import advice, figures, words
-from epiplan._report.page import Cell, Page, Section, Table
+from epiplan._report.page import Block, Cell, Page, Section, Table
 
 
 def with_changes(page: Page, resumed: Resumed, new: Outline, saved: Outline | None) -> Page:

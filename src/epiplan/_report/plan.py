@@ -43,7 +43,7 @@ def plan_page(
     else:
         told = [_shortfall(optimum)]
         headline.append(f"The plan that comes closest: {advice.measures_told(outline)}")
-        headline.append("To meet the limits would take more room, stronger measures or an earlier start.")
+        headline.append("Consider looser limits, stronger measures or an earlier start.")
     sections = [
         limits_section(outline),
         epidemic_section(outline),
@@ -51,7 +51,7 @@ def plan_page(
         comparison.costs_section(runs),
         Section("Why this plan", _why(optimum, outline) if feasible else []),
         Section("Other good plans", _alternatives(optimum, outline) if feasible else []),
-        Section("What tiers cost", _tiers(optimum)),
+        Section("What tiers cost", _tiers(optimum) if feasible else []),
         Section("What safety costs", _safety_table(optimum)),
         *fit,
         assumptions(run.model),

@@ -66,7 +66,7 @@ def outcome_text(model: Model, name: str, entries: Floats) -> str:
     )
     known = entries[np.isfinite(entries)]
     ends = [known.min(), known.max()] if len(known) else [np.nan]
-    texts = [words.day(end, model.calendar.start) if is_day else words.number(end) for end in ends]
+    texts = [advice.moment(model, end) if is_day else words.number(end) for end in ends]
     return " to ".join(dict.fromkeys(texts))
 
 
@@ -114,7 +114,7 @@ def _limit_row(outline: Outline, name: str, entry: int, group: str) -> list[str 
         advice.limit_name(run, name) + f" ({group})" * bool(group),
         words.number(check.value[entry]),
         f"{side} {words.number(check.bound[entry])}",
-        words.day(day, outline.start) if np.isfinite(day) else "whole run",
+        advice.moment(run.model, day) if np.isfinite(day) else "whole run",
         Cell(kept, "good") if check.met[entry] else Cell(advice.margin(excess, run, name), "bad"),
     ]
 
