@@ -11,6 +11,7 @@ that names no scheme, in which each run controls its own error. Memory is the pe
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from epiplan._model.system import model_of
 from epiplan._simulate.batch import Batch
 from epiplan._simulate.draws import draw
 from epiplan._simulate.policy import baseline
+from epiplan._workers import threads
 
 RUNS, DAYS, ROUNDS = 10_000, 730, 5
 CONTACT, DOSES, UPTAKE = 0.45, 10_000 / 5_840_795, 1.0
@@ -124,6 +126,7 @@ def with_numpy(regions, draws):
 
 
 def with_jax(regions):
+    """In blocks that fit the cache, shared among the cores, which is quicker than all runs at once."""
     import jax
     import jax.numpy as jnp
 
@@ -136,7 +139,11 @@ def with_jax(regions):
         x = list(jnp.repeat(start[:, :, None], len(draws), axis=2))
         return jnp.vstack(jax.lax.fori_loop(0, DAYS, lambda _, x: step(x), x)).T
 
-    return lambda draws: np.asarray(run(draws))
+    def job(draws):
+        with ThreadPoolExecutor(threads()) as executor:
+            return np.vstack(list(executor.map(lambda block: np.asarray(run(block)), np.split(draws, 10))))
+
+    return job
 
 
 def timed(job):
@@ -151,7 +158,7 @@ def with_epiplan(problem, draws):
     compiling, batch = timed(lambda: Batch(model, baseline(model)))
     checking, _ = timed(lambda: batch.check(draws.values))
     preparing = f"{compiling:.2f} + {checking:.2f} to check"
-    return preparing, lambda threads=None: batch.run(draws.values, threads=threads).figures[:, 1:]
+    return preparing, lambda count=None: batch.run(draws.values, threads=count).figures[:, 1:]
 
 
 def compare(regions):

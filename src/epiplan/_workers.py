@@ -14,6 +14,7 @@ from typing import TypeVar
 
 from epiplan._errors import EpiplanError, InputError
 from epiplan._progress import listening, tell
+from epiplan._signals import interrupts_held
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
@@ -98,25 +99,12 @@ def _processes(workers: int) -> Iterator[Pool]:
 
     executor = ProcessPoolExecutor(workers, initializer=_serve, initargs=(os.getpid(),), env=_ONE_THREAD)
     try:
-        with _uninterrupted():
+        with interrupts_held():
             executor.submit(int)  # starts every worker
         yield Pool(executor, workers)
     finally:
-        with _uninterrupted():
+        with interrupts_held():
             executor.shutdown(kill_workers=True)
-
-
-@contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Ignore Ctrl-C for a moment. Processes started meanwhile inherit that, and so print no traceback."""
-    if threading.current_thread() is not threading.main_thread() or not signal.getsignal(signal.SIGINT):
-        yield
-        return
-    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
 
 
 def _serve(parent: int) -> None:

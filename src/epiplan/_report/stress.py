@@ -49,6 +49,8 @@ def _lead(stress: Stress) -> str:
         lead += f"on average, and {words.interval(cost.q05[0], cost.q95[0], 4)} in 90% of them."
     else:
         lead = f"{words.counted(len(stress.tested), 'policy was', 'policies were')} run in {futures}."
+    if failed := sum(int(policy.ensemble.failed.sum()) for policy in stress.tested.values()):
+        lead += f" Take care: {words.counted(failed, 'run')} failed."
     return f"{lead} {influence.advice_on(stress)}".strip()
 
 

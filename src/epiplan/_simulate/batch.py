@@ -24,7 +24,7 @@ AGREEMENT = 1e-4
 """The difference from the judge, as a share of a figure's size, beyond which steps are refined."""
 # A run that slides along a threshold stalls. It is forced through at two step lengths, which must agree.
 _SLIDING_STEPS = (1 / 256, 1 / 1024)
-_CHUNK = 256
+_CHUNK = 512
 _CHECKED = 3
 
 
@@ -77,7 +77,7 @@ class Batch:
                     agreed = self._differences(rough["r"], fine["r"], np.abs(fine["r"])) <= 10 * AGREEMENT
                     done.credit[part[~(agreed & (_credit(rough) >= 0) & (_credit(fine) >= 0))]] = -1
 
-                _in_parts(slide, stalled, _CHUNK // 8, threads)
+                _in_parts(slide, stalled, _CHUNK // 16, threads)
         return self._finish(rows, policy, days, done)
 
     def check(self, rows: Floats, policy: Policy | None = None) -> None:

@@ -99,7 +99,8 @@ class _Body(Memory):
         callees = {k: nodes[k].which_function() for k, op in enumerate(operations) if op == ca.OP_CALL}
         # Scratch holds what the callees need, then the buffers through which they are called.
         self.scratch = max((module.lower(callee).scratch for callee in callees.values()), default=0)
-        self.buffers: list[range] = []
+        self.buffers: dict[str, list[range]] = {"arguments": [], "results": []}
+        self.last_call = 0
         if function.name_in()[:1] == ["when"]:
             self.branch(Cell("%in0", 0), "needed", "skipped")
             self.lines += ["skipped: ret void", "needed:"]
@@ -126,8 +127,9 @@ class _Body(Memory):
         inputs = [
             self._gather([next(values) for _ in range(callee.nnz_in(k))], busy) for k in range(callee.n_in())
         ]
-        outputs = [self._buffer(callee.nnz_out(k), busy) for k in range(callee.n_out())]
+        outputs = [self._buffer("results", callee.nnz_out(k), busy) for k in range(callee.n_out())]
         self.call(lowered, [*inputs, *(Cell("%scratch", out.start) for out in outputs), Cell("%scratch", 0)])
+        self.last_call = len(self.lines)
         offsets = [offset for output in outputs for offset in output]
         for write, offset in zip(writes, offsets, strict=True):
             if write >= 0:
@@ -139,16 +141,20 @@ class _Body(Memory):
             in_a_row = [Cell(first.pointer, first.offset + k) for k in range(len(values))]
             if values == in_a_row:
                 return first
-        buffer = self._buffer(len(values), busy)
+        buffer = self._buffer("arguments", len(values), busy)
         for value, offset in zip(values, buffer, strict=True):
             self.store(value, Cell("%scratch", offset))
+            # Stored as soon as it is made, a value need not wait in a register while the others are made.
+            if isinstance(value, str) and (made := int(value.removeprefix("%v"))) >= self.last_call:
+                self.lines[made] = "\n".join([self.lines[made], *self.lines[-2:]])
+                self.lines[-2:] = ["", ""]
         return Cell("%scratch", buffer.start)
 
-    def _buffer(self, size: int, busy: set[int]) -> range:
-        buffer = next((old for old in self.buffers if len(old) == size and busy.isdisjoint(old)), None)
+    def _buffer(self, kind: str, size: int, busy: set[int]) -> range:
+        buffer = next((old for old in self.buffers[kind] if len(old) == size and busy.isdisjoint(old)), None)
         if buffer is None:
             buffer = range(self.scratch, self.scratch + size)
-            self.buffers.append(buffer)
+            self.buffers[kind].append(buffer)
             self.scratch += size
         busy.update(buffer)
         return buffer

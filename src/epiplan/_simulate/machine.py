@@ -41,24 +41,27 @@ class Machine:
         self.entry = signature(self._engine.get_function_address("entry"))
 
     def _write_entry(self, module: Module, routines: Sequence[Function]) -> None:
-        """For each block of lanes, for each line of the script, call its routine."""
+        """For each pair of blocks of lanes, for each line of the script, call its routine on both.
+
+        The two calls are independent, so the processor overlaps them where one alone would keep it waiting.
+        """
         code = Memory()
         cases = " ".join(f"i64 {k}, label %routine{k}" for k in range(len(routines)))
         code.lines.append(_LOOP_HEAD.format(vector=VECTOR, size=self.size, cases=cases))
         for k, routine in enumerate(routines):
+            self._write_routine(module, f"@routine{k}", routine)
             code.lines.append(f"routine{k}:")
-            self._write_call(code, module, routine)
-            if "again" in routine.name_out():
-                code.branch(Cell("%run", self.registers["again"].start), f"routine{k}", "next")
-            else:
-                code.lines.append("br label %next")
+            for run, record in (("%run", "%record"), ("%twin", "%twinrecord")):
+                code.lines.append(f"call void @routine{k}(ptr {run}, ptr %scratch, ptr %line, ptr {record})")
+            code.lines.append("br label %next")
         sizes = ", ".join(f"[{size}, %routine{k}]" for k, size in enumerate(self.records))
         code.lines.append(_LOOP_TAIL.format(vector=VECTOR, sizes=sizes))
         pointers = ", ".join(f"ptr noalias %{name}" for name in ("memory", "scratch", "script", "records"))
         module.define(f"void @entry({pointers}, i64 %blocks, i64 %lines, i64 %width, i64 %kept)", code)
 
-    def _write_call(self, code: Memory, module: Module, routine: Function) -> None:
-        lowered = module.lower(routine)
+    def _write_routine(self, module: Module, label: str, routine: Function) -> None:
+        code, lowered = Memory(), module.lower(routine)
+        code.lines += ["br label %again", "again:"]
         free = lowered.scratch
         cells: list[Cell] = []
         results: list[tuple[int, int]] = []
@@ -83,6 +86,10 @@ class Machine:
         code.call(lowered, [*cells, Cell("%scratch", 0)])
         for source, target in results:
             code.store(Cell("%scratch", source), Cell("%run", target))
+        if "again" in routine.name_out():
+            code.branch(Cell("%run", self.registers["again"].start), "again", "done")
+            code.lines.append("done:")
+        module.define(f"internal void {label}(ptr %run, ptr %scratch, ptr %line, ptr %record)", code)
         self.scratch = max(self.scratch, free)
 
 
@@ -91,7 +98,7 @@ class Runs:
 
     def __init__(self, machine: Machine, count: int) -> None:
         self._machine, self.count = machine, count
-        self._blocks = -(-count // LANES)
+        self._blocks = 2 * -(-count // (2 * LANES))  # in pairs
         self._memory = _aligned(self._blocks, machine.size, LANES)
         self._scratch = _aligned(machine.scratch, LANES)
 
@@ -128,12 +135,14 @@ class Runs:
 _LOOP_HEAD = """start: br label %block
 block: %b = phi i64 [0, %start], [%b1, %done]
   %run = getelementptr [{size} x {vector}], ptr %memory, i64 %b
+  %twin = getelementptr [{size} x {vector}], ptr %run, i64 1
   %skip = mul i64 %b, %kept
   %first = getelementptr {vector}, ptr %records, i64 %skip
   br label %step
 step: %k = phi i64 [0, %block], [%k1, %next]
   %line = phi ptr [%script, %block], [%line1, %next]
   %record = phi ptr [%first, %block], [%record1, %next]
+  %twinrecord = getelementptr {vector}, ptr %record, i64 %kept
   %number = load double, ptr %line
   %routine = fptosi double %number to i64
   switch i64 %routine, label %done [{cases}]"""
@@ -143,7 +152,7 @@ _LOOP_TAIL = """next: %added = phi i64 {sizes}
   %k1 = add i64 %k, 1
   %more = icmp slt i64 %k1, %lines
   br i1 %more, label %step, label %done
-done: %b1 = add i64 %b, 1
+done: %b1 = add i64 %b, 2
   %again = icmp slt i64 %b1, %blocks
   br i1 %again, label %block, label %end
 end:"""
