@@ -219,6 +219,17 @@ class TestFiles:
         assert outcomes(case) == approx({"it": total, "start": extra.get("outside", 10)})
         assert any("covers days 2 to 5" in warning for warning in model_of(case).warnings) is warned
 
+    @pytest.mark.parametrize(
+        "days", [[0, 7, 14, 21], [0, 3, 40], [5, 12, 13, 14, 45, 80], [0, 31, 61, 92], [9, 40, 70]]
+    )
+    def test_a_value_holds_from_its_date_whatever_the_rhythm(self, tmp_path, days):
+        dates = np.datetime64("2020-03-01") + days
+        (tmp_path / "steps.csv").write_text("date,n\n" + "".join(f"{d},{n}\n" for n, d in enumerate(dates)))
+        steps = {str(n): f"first_day(level >= {n})" for n in range(1, len(days))}
+        parameters = {"level": {"file": "steps.csv", "column": "n"}}
+        case = scenario(100, time={"start": "2020-03-01"}, parameters=parameters, outcomes=steps)
+        assert list(outcomes(case).values()) == days[1:]
+
     def test_a_series_as_a_limit(self):
         parameters = {"beds": {"file": "beds.csv", "column": "beds"}}
         case = scenario(

@@ -257,11 +257,10 @@ class Model:
         days = np.array(self.scope.switches.days)
         if self.scope.switches.sides:
             with placed(self.scenario):
-                found = (
-                    self._switch_days
-                    if parameters is None
-                    else find_switches(self.sides, parameters, self.days)
-                )
+                if parameters is None or not self._switches_move:
+                    found = self._switch_days
+                else:
+                    found = find_switches(self.sides, parameters, self.days)
             days = np.concatenate([days, found])
         return distinct(days[(days > 0) & (days < self.days)])
 
@@ -271,14 +270,20 @@ class Model:
         return function("sides", [self.t, self.p], column(self.scope.switches.sides))
 
     @cached_property
+    def _switches_move(self) -> bool:
+        return bool(self.p.numel() and ca.depends_on(column(self.scope.switches.sides), self.p))
+
+    @cached_property
     def _switch_days(self) -> Floats:
         return find_switches(self.sides, self.nominal, self.days)
 
 
-@lru_cache(maxsize=16)
-def model_of(scenario: Scenario, free: tuple[str, ...] = (), rounded: bool = False) -> Model:
-    """The model of a scenario, built once for all who ask."""
-    return Model(scenario, free, rounded)
+def model_of(scenario: Scenario, free: Sequence[str] = (), rounded: bool = False) -> Model:
+    """The model of a scenario, built once for all who ask, however they spell the arguments."""
+    return _built(scenario, tuple(free), rounded)
+
+
+_built = lru_cache(maxsize=16)(Model)
 
 
 def _end(pairs: Entry, end: int) -> Entry:
