@@ -80,3 +80,16 @@ def test_tiers_that_cannot_meet_a_limit_say_so():
         lockdown(120, {"levels": [0, 0.3], "every": 20}, seeds=1e-3, limits={"beds": "I <= 0.05"})
     )
     assert best.status == "infeasible"
+
+
+def test_a_budget_on_tiers_holds_when_other_controls_can_make_up_for_it():
+    tables = {
+        "controls": {"masks": {"min": 0, "max": 0.8, "every": 10}},
+        "flows": {"infection": {"from": "S", "to": "I", "rate": "beta * (1 - u / 2) * (1 - masks) * S * I"}},
+        "costs": {"measures": "integral(u^2) / 100", "masks": "integral(masks^2)"},
+        "limits": {"beds": "I <= 0.05", "budget": "integral(u) <= 19"},
+    }
+    best = optimise(
+        lockdown(120, {"levels": [0, 1], "max": 1, "every": 10, "min_stay": 20}, **tables), starts=1
+    )
+    assert best.status == "optimal"

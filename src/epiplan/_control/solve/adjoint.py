@@ -76,7 +76,7 @@ class _Merit:
             for curve, counted in enumerate(problem.by_curve(counts).T):  # type: ignore[arg-type]
                 so_far = np.interp(problem.sample_days[counted], days, gathered[:, curve])
                 problem.by_curve(own)[counted, curve] = np.diff(so_far, prepend=0)
-        self.penalty = earlier.warm["penalty"] / self.samples
+        self.penalty = earlier.warm["penalty"] / self.samples / 4
 
     def unpacked(self, point: Floats) -> tuple[Floats, Floats]:
         shares, free, futures = self.shares.copy(), self.problem.free.sum(), len(self.aim.tops)

@@ -44,6 +44,11 @@ class _Paths:
     highest: Floats
     """Of each curve that counts."""
 
+    def excess(self, problem: Problem) -> Floats:
+        """The worst so far over the limits that hold at every moment."""
+        worst = self.highest[:, :, : problem.terms.gaps.numel()].max(axis=(1, 2), initial=0)
+        return np.nan_to_num(worst, nan=np.inf)
+
     def __getitem__(self, rows: Ints) -> "_Paths":
         return _Paths(*(getattr(self, part.name)[rows] for part in fields(self)))
 
@@ -57,7 +62,7 @@ def beam(
     stays = np.array([choice.min_stay for choice in choices])
     spell = len(_options(choices)) * max(1.0, stays.max() / min(problem.model.controls.every.values()))
     width = int(np.clip(effort * OPERATIONS / (work * spell), 20, max(20, 1e7 / (problem.size * spell))))
-    scales, limits = scales_for(problem, trace), terms.gaps.numel()
+    scales = scales_for(problem, trace)
     counts = np.array(
         [
             problem.by_curve(problem.binding_rows(f) | problem.counted & (problem.limit_of == ""))
@@ -77,7 +82,7 @@ def beam(
     for stage in np.flatnonzero(problem.times[:, -1] > problem.times[:, 0]).tolist():
         paths = _branched(problem, choices, paths, stage)
         _advance(problem, step, paths, stage, counts[:, stage])
-        excess = np.nan_to_num(paths.highest[:, :, :limits].max(axis=(1, 2), initial=0), nan=np.inf)
+        excess = paths.excess(problem)
         paths = paths[
             np.flatnonzero(
                 np.isfinite(paths.x).all(axis=(1, 2)) & (excess <= max(allowed, 2 * excess.min() - allowed))
@@ -85,12 +90,16 @@ def beam(
         ]
         # Paths that must still serve out a stay have yet to show whether they can, so they do not compete.
         served = (paths.since + stays <= problem.times[stage, -1] + 1e-6).any(axis=1)
-        rivals = np.flatnonzero(served | (len(served) > 4 * width * spell))
-        if len(rivals) > width:
-            kept = _thinned(
-                problem, paths[rivals], trace.x[stage + 1], scales[stage + 1], costates[stage + 1], width
-            )
-            paths = paths[np.concatenate([rivals[kept], np.setdiff1d(np.arange(len(served)), rivals)])]
+        rivals = served | (len(served) > 4 * width * spell)
+        if rivals.sum() > width:
+            # Those already past a limit on the whole run seldom come back, and get less of the room.
+            within = _endings(problem, paths)[1] <= allowed
+            near = trace.x[stage + 1], scales[stage + 1], costates[stage + 1]
+            kept = [np.flatnonzero(~rivals)]
+            for kind, room in ((within, width), (~within, width // 4 if within.any() else width)):
+                rows = np.flatnonzero(rivals & kind)
+                kept.append(rows[_thinned(problem, paths[rows], *near, room)] if len(rows) > room else rows)
+            paths = paths[np.concatenate(kept)]
     return _best(problem, paths, allowed) if len(paths.x) else centre
 
 
@@ -148,7 +157,7 @@ def _thinned(problem: Problem, paths: _Paths, x: Floats, scale: Floats, costate:
     promise = paths.gains[:, 0, 0] + apart @ (costate * np.hypot(x, scale))
     limits = problem.terms.gaps.numel()
     carried = np.hstack([paths.gains[:, 0, 1:], paths.highest[:, 0, limits:]])
-    if (worst := paths.highest[:, :, :limits].max(axis=(1, 2), initial=0)).min() > 0:
+    if (worst := paths.excess(problem)).min() > 0:
         carried = np.column_stack([carried, worst])
     features = np.hstack([apart, carried - np.median(carried, axis=0)])
     features = np.arcsinh(
@@ -168,19 +177,21 @@ def _thinned(problem: Problem, paths: _Paths, x: Floats, scale: Floats, costate:
     return order[kept]
 
 
-def _best(problem: Problem, paths: _Paths, allowed: float) -> Floats:
-    terms, limits = problem.terms, problem.terms.gaps.numel()
-    excess, costs = paths.highest[:, :, :limits].max(axis=(1, 2), initial=0), []
+def _endings(problem: Problem, paths: _Paths) -> tuple[Floats, Floats]:
+    """Each path's cost, and its worst excess over a limit on the whole run, if the run ended here."""
+    terms, costs, excess = problem.terms, [], np.zeros(len(paths.x))
     for index, future in enumerate(problem.futures):
-        peaks = np.maximum(np.sinh(paths.highest[:, index, limits:]), future.so_far[terms.peaks])
-        inputs = (
-            paths.gains[:, index, 1:],
-            np.column_stack([peaks, np.zeros(len(peaks))]),
-            problem.plain(future),
-        )
-        ending = over(problem.stage.ending_column, *inputs)
+        peaks = np.maximum(np.sinh(paths.highest[:, index, terms.gaps.numel() :]), future.so_far[terms.peaks])
+        tops = np.column_stack([peaks, np.zeros(len(peaks))])
+        ending = over(problem.stage.ending_column, paths.gains[:, index, 1:], tops, problem.plain(future))
         costs.append(paths.gains[:, index, 0] + ending[:, 0])
         counted = problem.binding_rows(future)[len(problem.counted) - terms.ends.numel() :]
         excess = np.maximum(excess, ending[:, 1:][:, counted].max(axis=1, initial=0))
-    best: Floats = paths.shares[np.lexsort([costs[0], np.where(excess > allowed, excess.round(3), 0)])[0]]
+    return costs[0], excess
+
+
+def _best(problem: Problem, paths: _Paths, allowed: float) -> Floats:
+    costs, excess = _endings(problem, paths)
+    excess = np.maximum(excess, paths.excess(problem))
+    best: Floats = paths.shares[np.lexsort([costs, np.where(excess > allowed, 1 + excess.round(3), 0)])[0]]
     return best

@@ -9,6 +9,7 @@ import numpy as np
 from epiplan._control.solve.beam import Choice, beam
 from epiplan._control.solve.planner import Found, Planner
 from epiplan._control.solve.problem import Problem, Solution
+from epiplan._control.solve.seeds import constant_plans
 from epiplan._model.goals import TOLERANCE
 from epiplan._progress import tell
 from epiplan._simulate.judge import judge
@@ -49,25 +50,38 @@ def tiered(planner: Planner, free: Found) -> Found:
 def tiered_schedule(
     planner: Planner, problem: Problem, free: Solution, choices: list[Choice], allowed: float
 ) -> Schedule:
-    held = np.isin(np.arange(problem.model.controls.size), [choice.entry for choice in choices])
+    """Tiers are chosen with the other controls held, and those then with the tiers held, in turns."""
     together = np.prod([float(len(choice.levels)) for choice in choices]) <= TOGETHER
     groups = [choices] if together else [[choice] for choice in choices]
-    costates, shares = problem.sensitivities(free)[1], free.shares
-    rank, best = (np.inf, np.inf), shares
-    for _ in range(3):
-        tell("Searching among the tiers")
-        for group in groups:
-            shares = beam(problem, group, shares, costates, allowed, 1 / len(groups))
-        shares = _improved(problem, choices, shares, allowed)
-        if (problem.free & ~held[problem.entries]).any():
-            schedule = _exact(problem, choices, shares)
-            others = planner.varied(held=Schedule(schedule.days, np.where(held, schedule.levels, np.nan)))
-            attempt = others.descend(problem.grid.detail, schedule, "near", None, doubtful=True)
-            shares = problem.shares(attempt.schedule) if attempt.solution.converged else shares
-        if (reached := _rank(problem, shares, allowed)) >= (rank[0], rank[1] - 1e-6 * abs(reached[1])):
+    others = problem.free & ~np.isin(problem.entries, [choice.entry for choice in choices])
+    costates, strict = problem.sensitivities(free)[1], constant_plans(problem, 2)[1]
+    best: list[tuple[tuple[float, float], Floats]] = []
+    # Held as they are, the others may leave no room for whole tiers, so they are also tried stricter.
+    for lean in (0, 0.15, 1) if others.any() and problem.model.limits else (0,):
+        if best and not best[0][0][0] and (lean == 1 or planner.method != "direct"):
             break
-        rank, best = reached, shares
-    return _exact(problem, choices, best)
+        shares, before = free.shares + lean * others * (strict - free.shares), (np.inf, np.inf)
+        for _ in range(2):
+            tell("Searching among the tiers")
+            for group in groups:
+                shares = beam(problem, group, shares, costates, allowed, 1 / len(groups))
+            shares = _improved(problem, choices, shares, allowed)
+            if (reached := _rank(problem, shares, allowed)) >= before:
+                break
+            if others.any():
+                shares = _around(planner, problem, choices, shares)
+                reached = _rank(problem, shares, allowed)
+            best, before = [min([*best, (reached, shares)], key=lambda pair: pair[0])], reached
+    return _exact(problem, choices, best[0][1] if best else shares)
+
+
+def _around(planner: Planner, problem: Problem, choices: list[Choice], shares: Floats) -> Floats:
+    """The other controls at their best, given the tiers."""
+    schedule = _exact(problem, choices, shares)
+    held = np.isin(np.arange(problem.model.controls.size), [choice.entry for choice in choices])
+    others = planner.varied(held=Schedule(schedule.days, np.where(held, schedule.levels, np.nan)))
+    attempt = others.descend(problem.grid.detail, schedule, "near", None, doubtful=True)
+    return problem.shares(attempt.schedule) if attempt.solution.converged else shares
 
 
 def _rank(problem: Problem, shares: Floats, allowed: float) -> tuple[float, float]:
@@ -112,7 +126,8 @@ def _improved(problem: Problem, choices: list[Choice], shares: Floats, allowed: 
 
 
 def _neighbours(tiers: Ints, count: int) -> Iterator[Ints]:
-    """One spell at another tier, or one or two changes of tier moved by a block."""
+    """One tier throughout, one spell at another tier, or one or two changes of tier moved by a block."""
+    yield from (np.full(len(tiers), tier) for tier in range(count))
     changes = (np.flatnonzero(np.diff(tiers)) + 1).tolist()
     for (first, last), tier in itertools.product(itertools.pairwise([0, *changes, len(tiers)]), range(count)):
         if tier != tiers[first]:

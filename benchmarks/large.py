@@ -1,0 +1,182 @@
+"""Two large problems on real data: 16 ages with three controls, and 51 regions with a control and a limit each.
+
+Both are weekly for a year, from one start. The peer for the regions is a NumPy script with a hand-derived
+adjoint of daily Runge-Kutta steps, and L-BFGS-B inside an augmented Lagrangian, stopped once it is within 0.1%
+of every limit and its cost has settled to 0.01%. Each contender runs once in a process of its own: seconds are
+CPU time without imports, and memory is that process's peak. The epidemics' rates are assumed, not fitted.
+"""
+
+import os
+import resource
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import minimize
+
+import epiplan
+
+BETA, GAMMA, BEDS, WEEKS, STRICTEST = 0.3, 0.14, 0.03, 52, 0.8
+
+
+def ages():
+    labels = [f"{age}-{age + 4}" for age in range(0, 75, 5)] + ["75+"]
+    settings = ("home", "school", "work", "others")
+    matrices = {
+        name: {"by": ["age", "age"], "file": f"contacts/prem2021_DEU_{name}.csv"} for name in settings
+    }
+    people = pd.read_csv(Path(os.environ["EPIPLAN_DATA"], "contacts/population_16_bands.csv"))["DEU"]
+    mixing = "home @ share + (1 - schools) * (school @ share) + (1 - offices) * (work @ share)"
+    return {
+        "format": 1,
+        "title": "Sixteen ages",
+        "time": {"days": 7 * WEEKS},
+        "groups": {"age": labels},
+        "parameters": {
+            **matrices,
+            "size": {"by": "age", "value": people.tolist()},
+            "needs_icu": {"by": "age", "value": np.geomspace(2e-4, 0.06, 16).tolist()},
+        },
+        "compartments": {"S": "size * (1 - 2e-4)", "E": "size * 1e-4", "I": "size * 1e-4", "R": 0},
+        "controls": {name: {"min": 0, "max": 0.9, "every": 7} for name in ("schools", "offices", "leisure")},
+        "derived": {"share": "I / size", "icu": "sum(needs_icu * I)"},
+        "flows": {
+            "infection": {
+                "from": "S",
+                "to": "E",
+                "rate": f"0.045 * S * ({mixing} + (1 - leisure) * (others @ share))",
+            },
+            "onset": {"from": "E", "to": "I", "rate": "E / 4"},
+            "recovery": {"from": "I", "to": "R", "rate": "I / 6"},
+        },
+        "costs": {
+            "measures": "integral(schools^2 + 2 * offices^2 + leisure^2)",
+            "health": "integral(icu / 2e4) / 4",
+        },
+        "limits": {"intensive_care": "icu <= 2e4"},
+    }
+
+
+def commuting():
+    """Each state's code, its share of the people, whom they meet, and how many are infectious on day 0."""
+    folder = Path(os.environ["EPIPLAN_DATA"], "us_states")
+    states = pd.read_csv(folder / "geodata_2019_statelevel.csv", dtype={"geoid": str}).set_index("geoid")
+    trips = pd.read_csv(folder / "mobility_2011-2015_statelevel.csv", dtype={"ori": str, "dest": str})
+    away = (
+        trips.pivot_table("amount", "ori", "dest").reindex(index=states.index, columns=states.index).fillna(0)
+    )
+    people = states["pop2019est"].to_numpy()
+    mixing = away.to_numpy() / people[:, None] / 3
+    seeds = np.geomspace(1e-5, 1e-3, len(people))
+    return states["USPS"].tolist(), people / people.sum(), mixing + np.diag(1 - mixing.sum(axis=1)), seeds
+
+
+def regions():
+    codes, weight, mixing, seeds = commuting()
+    return {
+        "format": 1,
+        "title": "Fifty-one regions",
+        "time": {"days": 7 * WEEKS},
+        "groups": {"state": codes},
+        "parameters": {
+            "mixing": {"by": ["state", "state"], "value": mixing},
+            "weight": {"by": "state", "value": weight},
+            "seeds": {"by": "state", "value": seeds},
+        },
+        "compartments": {"S": "1 - seeds", "I": "seeds", "R": 0},
+        "controls": {"u": {"min": 0, "max": STRICTEST, "every": 7, "by": "state"}},
+        "flows": {
+            "infection": {"from": "S", "to": "I", "rate": f"{BETA} * (1 - u) * S * (mixing @ I)"},
+            "recovery": {"from": "I", "to": "R", "rate": f"{GAMMA} * I"},
+        },
+        "costs": {"measures": "integral(sum(weight * u^2))"},
+        "limits": {"beds": f"I <= {BEDS}"},
+    }
+
+
+def by_hand():
+    _, weight, mixing, seeds = commuting()
+    days, count = 7 * WEEKS, len(seeds)
+
+    def rates(x, b):
+        force = mixing @ x[1]
+        new = b * x[0] * force
+        return np.array([-new, new - GAMMA * x[1]]), force
+
+    def back(x, force, b, costate):
+        gain = costate[1] - costate[0]
+        return np.array([gain * b * force, (gain * b * x[0]) @ mixing - GAMMA * costate[1]]), gain * x[
+            0
+        ] * force
+
+    def merit(flat):
+        u, x, tape = flat.reshape(WEEKS, count), np.array([1 - seeds, seeds]), []
+        for day in range(days):
+            b = BETA * (1 - u[day // 7])
+            k1, f1 = rates(x, b)
+            k2, f2 = rates(x2 := x + k1 / 2, b)
+            k3, f3 = rates(x3 := x + k2 / 2, b)
+            k4, f4 = rates(x4 := x + k3, b)
+            tape.append((b, x, f1, x2, f2, x3, f3, x4, f4))
+            x = x + (k1 + 2 * k2 + 2 * k3 + k4) / 6
+            infectious[day] = x[1]
+        pull = np.maximum(0, prices + penalty * np.log(infectious / BEDS))
+        slopes, costate = 14 * weight * u, np.zeros((2, count))
+        for day in reversed(range(days)):
+            b, x, f1, x2, f2, x3, f3, x4, f4 = tape[day]
+            costate[1] += pull[day] / infectious[day]
+            a4, b4 = back(x4, f4, b, costate / 6)
+            a3, b3 = back(x3, f3, b, costate / 3 + a4)
+            a2, b2 = back(x2, f2, b, costate / 3 + a3 / 2)
+            a1, b1 = back(x, f1, b, costate / 6 + a2 / 2)
+            costate = costate + a1 + a2 + a3 + a4
+            slopes[day // 7] -= BETA * (b1 + b2 + b3 + b4)
+        return 7 * (weight * u**2).sum() + ((pull**2 - prices**2) / (2 * penalty)).sum(), slopes.ravel()
+
+    infectious, prices, penalty = np.zeros((days, count)), np.zeros((days, count)), 0.02
+    flat, before, worst = np.full(WEEKS * count, 0.25), np.inf, np.inf
+    for _ in range(40):
+        bounds = [(0, STRICTEST)] * len(flat)
+        flat = minimize(merit, flat, jac=True, method="L-BFGS-B", bounds=bounds, options={"maxiter": 80}).x
+        merit(flat)
+        cost, excess = 7 * (weight * flat.reshape(WEEKS, count) ** 2).sum(), infectious.max() / BEDS - 1
+        if excess <= 1e-3 and abs(cost - before) <= 1e-4 * cost:
+            break
+        prices = np.maximum(0, prices + penalty * np.log(infectious / BEDS))
+        penalty, before, worst = penalty * (4 if excess > max(1e-3, worst / 2) else 1), cost, excess
+    return cost, excess
+
+
+def ours(scenario):
+    plan = epiplan.plan(scenario, starts=1)
+    return plan.cost, plan._run.excess
+
+
+JOBS = {
+    "16 ages, epiplan": lambda: ours(ages()),
+    "51 regions, epiplan": lambda: ours(regions()),
+    "51 regions, adjoint by hand": by_hand,
+}
+
+if __name__ == "__main__":
+    if sys.argv[1:]:
+        epiplan.plan("germany", starts=1, method="auto")
+        began = time.process_time()
+        cost, excess = JOBS[sys.argv[1]]()
+        seconds, megabytes = (
+            time.process_time() - began,
+            resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
+        )
+        print(f"| {sys.argv[1]} | {cost:.4f} | {excess:.3%} | {seconds:.1f} | {megabytes:.0f} |")
+    elif "EPIPLAN_DATA" not in os.environ:
+        print("Skipped: set EPIPLAN_DATA to the folder that holds contacts/ and us_states/.")
+    else:
+        print(
+            "| Problem | Cost | Excess over limits | Seconds | Megabytes |\n|---|---|---|---|---|", flush=True
+        )
+        for name in JOBS:
+            one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+            subprocess.run([sys.executable, __file__, name], check=True, env=one_thread)
