@@ -17,7 +17,6 @@ from epiplan._estimate.predict import Judged, past_run
 from epiplan._estimate.search import estimate
 from epiplan._model.system import model_of
 from epiplan._scenario.expression import parse
-from epiplan._simulate.policy import Schedule
 
 LEVELS, NEW = sir(60, **TRUTH)
 
@@ -81,7 +80,7 @@ def test_sensitivities_match_the_judges_differences(scheme):
         Observed("level", parse("beta * I"), days, days, days, Noise()),
         Observed("total", parse("new(infection)"), days, days + 4, days, Noise()),
     ]
-    judged = Judged(model, observed, Schedule(np.array([26.5]), np.array([[0.2]])))
+    judged = Judged(model, observed)
     stepped, p = next(judged.ladder()), model.nominal * 1.01
     steps = 1e-5 * np.diag(p)
     differences = (judged.many(p + steps) - judged.many(p - steps)).T / (2e-5 * p)
@@ -174,3 +173,31 @@ def test_reports_after_decisions_begin_are_not_fitted(tmp_path):
     assert result.parameters == pytest.approx(TRUTH, rel=1e-3)
     assert result.series["used"].tolist() == [True] * 36 + [False] * 25
     assert result.series["fitted"].to_numpy() == pytest.approx(LEVELS, rel=1e-3)
+
+
+def test_ranges_that_are_far_too_wide(tmp_path):
+    wide = {"beta": fitted(0, 50), "gamma": fitted(0, 20), "seeds": fitted(0, 90_000)}
+    found = searched(scenario({"a": write(tmp_path, "a", LEVELS) | {"matches": "I"}}, **wide), 8)
+    assert found.values == pytest.approx(list(TRUTH.values()), rel=1e-4)
+
+
+def test_a_first_report_that_the_model_cannot_reach_does_not_spoil_the_rest(tmp_path):
+    removed = 30 + np.cumsum(NEW)[:-1] - LEVELS[1:]
+    table = write(tmp_path, "a", [3, *removed]) | {"matches": "R", "noise": "lognormal"}
+    result = fit(scenario({"a": table}))
+    assert result.estimates["q95"].to_dict() == pytest.approx(TRUTH, rel=1e-3)
+    assert "on day 0, so that was left out" in result.warnings[0]
+
+
+def test_a_rate_too_fast_for_daily_steps_is_reached_from_a_slow_one(tmp_path):
+    def rates(_, y):
+        infection = 0.42 * y[0] * y[2] / SIZE
+        return [-infection, infection - 9 * y[1], 9 * y[1] - 0.17 * y[2]]
+
+    levels = solve_ivp(rates, (0, 60), [SIZE - 30, 0, 30], "LSODA", range(61), rtol=1e-11, atol=1e-10).y[2]
+    table = write(tmp_path, "a", levels) | {"matches": "I", "sd": 2000}
+    document = scenario({"a": table}, **TRUTH, speed=fitted(0.1, 50, 0.5))
+    document["compartments"]["E"] = 0
+    document["flows"]["infection"]["to"] = "E"
+    document["flows"]["onset"] = {"from": "E", "to": "I", "rate": "speed * E"}
+    assert searched(document).values == pytest.approx([9], rel=1e-3)

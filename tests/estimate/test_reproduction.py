@@ -1,6 +1,9 @@
 """Reproduction numbers against their formulas, for models of many shapes."""
 
+from itertools import product
+
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -143,3 +146,11 @@ def test_a_transposed_matrix_is_noticed():
     matrix, sizes = np.array([[8.5, 2.3], [5.6, 1.5]]), [57e6, 23e6]
     assert contact_warnings(by_age(matrix, sizes)) == []
     assert "M looks transposed" in contact_warnings(by_age(matrix.T, sizes))[0]
+
+
+def test_published_matrices_pass_though_they_are_not_reciprocal(real_data):
+    sizes = pd.read_csv(real_data / "contacts/population_16_bands.csv", index_col=0)
+    for country, setting in product(("DEU", "USA"), ("home", "work", "school", "others", "all")):
+        matrix = pd.read_csv(real_data / f"contacts/prem2021_{country}_{setting}.csv", index_col=0).to_numpy()
+        assert contact_warnings(by_age(matrix, sizes[country].to_numpy())) == []
+    assert contact_warnings(by_age(matrix.T, sizes["USA"].to_numpy()))

@@ -192,3 +192,22 @@ def test_r_hat_is_arvizs():
     chains = np.random.default_rng(0).standard_normal((4, 200, 2)) * [[[1, 1]], [[1, 3]], [[1, 1]], [[1, 1]]]
     chains[0, :, 0] += 1
     assert split_r_hat(chains) == pytest.approx([arviz.rhat(chains[..., k]) for k in (0, 1)], rel=1e-9)
+
+
+@pytest.mark.long
+def test_intervals_cover_the_truth_with_few_weekly_counts_and_an_unknown_day_of_change(tmp_path):
+    covered = []
+    for seed in range(120):
+        rng = np.random.default_rng(seed)
+        truth = {"beta": rng.uniform(0.35, 0.45), "seeds": rng.uniform(10, 50)}
+        truth |= {"cut": rng.uniform(0.4, 0.7), "cut_from": rng.uniform(15, 30)}
+        means = sir(83, gamma=0.17, **truth)[1].reshape(12, 7).sum(axis=1)
+        table = write(tmp_path, "a", rng.negative_binomial(50, 50 / (50 + means)), range(0, 84, 7))
+        table |= {"matches": "new(infection)", "noise": "negative_binomial"}
+        document = scenario({"a": table}, 84, gamma=0.17, cut=fitted(0, 0.95), cut_from=fitted(5, 50))
+        found = epiplan.fit(document, holdout=0, starts=2).estimates
+        covered.append(
+            [found.loc[name, "q05"] <= value <= found.loc[name, "q95"] for name, value in truth.items()]
+        )
+    shares = np.mean(covered, axis=0)
+    assert (shares >= 0.8).all() and (shares <= 0.97).all(), shares

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,7 @@ from epiplan._scenario.scenario import Scenario
 from epiplan._types import Floats
 
 DRAWS = 2000
+CHAINS = "posterior.nc"
 
 
 def marked(scenario: Scenario) -> tuple[str, ...]:
@@ -36,12 +38,18 @@ def fit_for(scenario: Scenario, saved: Any = None, seed: int = 0) -> Fit | None:
     if saved is None:
         return calibrate(scenario, seed=seed) if scenario._spec.data else None
     if isinstance(saved, str | os.PathLike):
-        return reused(scenario, read_record(Path(saved)), os.fspath(saved))
+        fit = reused(scenario, read_record(path := Path(saved)), str(path))
+        beside = (path if path.is_dir() else path.parent) / CHAINS
+        return (
+            replace(fit, extras={CHAINS: beside.read_bytes()})
+            if fit.record.sampling and beside.is_file()
+            else fit
+        )
     if not isinstance(fit := getattr(saved, "_fit", saved), Fit):
         raise InputError(
             "this is not a fit", "Give the result of epiplan.fit, or the folder that holds it.", "fit"
         )
-    return reused(scenario, fit.record, "fit")
+    return replace(reused(scenario, fit.record, "fit"), extras=fit.extras)
 
 
 def calibrate(
@@ -93,7 +101,7 @@ def calibrate(
         series=series,
         draws=draws.tolist(),
     )
-    return Fit(model, record, {"posterior.nc": netcdf(model, sampled)} if sampled else {})
+    return Fit(model, record, {CHAINS: netcdf(model, sampled)} if sampled else {})
 
 
 def _require_something_to_fit(model: Model, used: Sequence[Observed], warnings: list[str]) -> None:
@@ -110,8 +118,8 @@ def _require_something_to_fit(model: Model, used: Sequence[Observed], warnings: 
 
 def _details(quick: Approximation, draws: Floats, rng: np.random.Generator) -> dict[str, dict[str, Any]]:
     """For each series that was fitted, its noise, its residuals, and the band in which reports should lie."""
-    problem, details = quick.problem, {}
-    curves = problem.predictor.many(draws[: 500 if problem.predictor.quick else 25])
+    problem, batch, details = quick.problem, quick.estimate.batch, {}
+    curves = batch.many(draws[: 500 if batch.quick else 25])
     curves = np.vstack([quick.estimate.means, curves[np.isfinite(curves).all(axis=1)]])
     curves = np.resize(curves, (4000, curves.shape[1]))
     for series, noise, check, part in zip(

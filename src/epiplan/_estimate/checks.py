@@ -67,5 +67,6 @@ def check_residuals(series: Observed, noise: Noise, means: Floats, leverage: Flo
 
 def _uneven(errors: Floats, means: Floats) -> bool:
     """Whether the errors' size goes with the level: a rank test at about 1%."""
-    ranks = [values.argsort().argsort() for values in (np.abs(errors), means)]
-    return len(errors) >= 10 and abs(np.corrcoef(ranks)[0, 1]) > 2.6 / np.sqrt(len(errors) - 1)
+    count = len(errors)
+    a, b = (values.argsort().argsort() - (count - 1) / 2 for values in (np.abs(errors), means))
+    return count >= 10 and bool(abs(a @ b) > 2.6 * (a @ a) / np.sqrt(count - 1))

@@ -68,7 +68,8 @@ def moves_of(model: Model, but: Iterable[str] = ()) -> dict[str, set[str]]:
 
 
 def reached(graph: Graph, starts: Iterable[str], avoiding: str | None = None) -> set[str]:
-    found, fresh = set(), set(starts)
+    found: set[str] = set()
+    fresh = set(starts)
     while fresh := fresh - found - {avoiding}:
         found |= fresh
         fresh = set().union(*(graph[name] for name in fresh))

@@ -1,6 +1,7 @@
 """Quick uncertainty: a normal approximation about the best fit, cut to the ranges and bent along ridges."""
 
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -10,7 +11,6 @@ from epiplan._estimate.search import Estimate
 from epiplan._types import Flags, Floats, Ints
 
 _OPEN = 0.25  # an entry is left open if its sd is this share of its range; a uniform one has 0.29
-_BOUND = 1e-3
 
 
 class Approximation:
@@ -46,7 +46,7 @@ class Approximation:
         outside = ~_inside(self.point + scores @ self.root.T)
         scores[outside] = self._within_ranges(int(outside.sum()), rng)
         points = np.clip(self.point + scores @ self.root.T, 0, 1)
-        return self._bent(points) if self.problem.predictor.quick else points
+        return self._bent(points) if self.estimate.batch.quick else points
 
     def _within_ranges(self, count: int, rng: np.random.Generator) -> Floats:
         """Normal scores whose points lie in the cube, by Gibbs sampling."""
@@ -79,7 +79,7 @@ class Approximation:
         wanted = np.hstack([(points - self.point) @ self.jacobian[: -len(self.point)].T, wanted])
 
         def misses(trial: Floats, rows: Ints) -> tuple[Floats, Floats]:
-            means = problem.predictor.many(unknowns.parameters(trial))
+            means = self.estimate.batch.many(unknowns.parameters(trial))
             errors = np.hstack([problem.errors(means, self.noises, self.means), unknowns.surprises(trial)])
             errors = np.nan_to_num(np.clip(errors - wanted[rows], -1e6, 1e6), nan=1e6)
             return errors, np.linalg.norm(errors @ self.left, axis=1)
@@ -105,10 +105,15 @@ class Approximation:
         return points[np.resize(kept, len(points))]
 
     @cached_property
-    def on_bound(self) -> dict[str, str]:
+    def on_bound(self) -> dict[str, Literal["low", "high"]]:
         """The entries at an end of their range, and which end."""
-        ends = np.where(self.point < _BOUND, "low", np.where(self.point > 1 - _BOUND, "high", ""))
-        return {name: str(end) for name, end in zip(self.problem.unknowns.names, ends, strict=True) if end}
+        near = np.minimum(self.point, 1 - self.point) < np.clip(
+            0.1 * np.linalg.norm(self.root, axis=1), 1e-6, 1e-3
+        )
+        return {
+            self.problem.unknowns.names[k]: "low" if self.point[k] < 0.5 else "high"
+            for k in np.flatnonzero(near)
+        }
 
     @cached_property
     def undetermined(self) -> list[list[str]]:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
+import casadi as ca
 import numpy as np
 
 from epiplan._data.options import ReadOptions
@@ -91,6 +92,12 @@ def last_fitted_day(model: Model) -> float:
     return model.plan_from or model.days
 
 
+def _starts_empty(model: Model, matches: Node) -> bool:
+    """Whether a level is zero on day 0, whatever the parameters."""
+    level = ca.substitute(quantity(model, matches), model.x, model.initial)
+    return bool(level.is_zero())
+
+
 def read_observed(model: Model, name: str) -> Observed:
     """A data table's reports within the run."""
     from epiplan._data.series import read_series
@@ -114,7 +121,16 @@ def read_observed(model: Model, name: str) -> Observed:
         )
     if count := int((known & ~noise.allows(series.value) & (last <= until)).sum()):
         what = "of zero or less" if spec.noise == "lognormal" else "below zero"
-        warnings.append(f"Reports {what} were left out of {name} ({count}), as its noise cannot give them.")
+        advice = ' For counts, try noise = "negative_binomial".' * (spec.noise == "lognormal")
+        warnings.append(
+            f"Reports {what} were left out of {name} ({count}): its noise cannot give them.{advice}"
+        )
+    opening = known & (last == 0) & (series.value > 0)
+    if rate is None and spec.noise != "normal" and opening.any() and _starts_empty(model, spec.matches):
+        known &= ~opening
+        warnings.append(
+            f"The model starts with nobody where {name} has a report on day 0, so that was left out."
+        )
     if not (known & (last <= until)).any():
         warnings.append(
             f"{name} has no report from {model.calendar.name(0)} to {model.calendar.name(until)}: "

@@ -105,7 +105,7 @@ class _Density:
         densities = self(points)
         if np.isfinite(densities).sum() < count:
             raise EpiplanError("The model cannot be run at most values near the best fit. Narrow the ranges.")
-        return points[np.argsort(-densities)[:count]]
+        return np.asarray(points[np.argsort(-densities)[:count]])
 
     def __call__(self, rows: Floats) -> Floats:
         problem, densities = self.problem, np.full(len(rows), -np.inf)
@@ -115,7 +115,7 @@ class _Density:
         rows = rows[inside]
         points = rows[:, : problem.unknowns.size]
         means, total = (
-            problem.predictor.many(problem.unknowns.parameters(points)),
+            self.quick.estimate.batch.many(problem.unknowns.parameters(points)),
             problem.unknowns.log_prior(points),
         )
         for series, noise, check, part in zip(
@@ -148,7 +148,7 @@ def split_r_hat(chains: Floats) -> Floats:
 def netcdf(model: Model, posterior: Posterior) -> bytes:
     """The chains as a file that `arviz.from_netcdf` opens, with each walker as a chain."""
     import h5netcdf
-    import h5py
+    import h5py  # type: ignore[import-untyped, unused-ignore]
 
     walkers, draws = posterior.log_density.shape
     chains = {
@@ -174,10 +174,11 @@ def netcdf(model: Model, posterior: Posterior) -> bytes:
                     f"{axis} group" if axis in (*variables, "chain", "draw") else axis for axis in axes
                 ]
                 for dimension, axis in zip(dimensions, axes, strict=True):
-                    labels[dimension] = np.array(model.groups.labels(axis), dtype=h5py.string_dtype())
+                    labels[dimension] = np.array(model.groups.labels(axis), dtype=object)
                 for dimension in labels.keys() - set(group.dimensions):
                     group.dimensions[dimension] = len(labels[dimension])
-                    group.create_variable(dimension, (dimension,), data=labels[dimension])
+                    kind = np.int64 if dimension in ("chain", "draw") else h5py.string_dtype()
+                    group.create_variable(dimension, (dimension,), kind, labels[dimension])
                 shaped = values.reshape(walkers, draws, *model.groups.shape(axes))
                 title = f"{name} parameter" if name in ("chain", "draw") else name
                 group.create_variable(title, ("chain", "draw", *dimensions), data=shaped)

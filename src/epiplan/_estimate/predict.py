@@ -20,13 +20,9 @@ _LADDER = (("dopri", 1.0), ("dopri", 1 / 3), ("dopri", 1 / 12), ("implicit", 1 /
 _BATCH = 4_000_000  # records held at once
 
 
-def past_run(model: Model, parameters: Floats, last: float, schedule: Schedule | None = None) -> Run:
+def past_run(model: Model, parameters: Floats, last: float) -> Run:
     """The controls follow their past. It runs slightly on, so that what switches on the last day holds."""
-    return judge(model, schedule or _undecided(model), parameters, last + 1e-3)
-
-
-def _undecided(model: Model) -> Schedule:
-    return Schedule(np.zeros(0), np.zeros((0, model.controls.size)))
+    return judge(model, Schedule(np.zeros(0), np.zeros((0, model.controls.size))), parameters, last + 1e-3)
 
 
 class Judged:
@@ -34,14 +30,13 @@ class Judged:
 
     quick = False
 
-    def __init__(self, model: Model, observed: Sequence[Observed], schedule: Schedule | None = None) -> None:
+    def __init__(self, model: Model, observed: Sequence[Observed]) -> None:
         self.model, self.observed = model, observed
-        self.schedule = schedule or _undecided(model)
         self.end = max(float(series.ends.max()) for series in observed)
         self.size = sum(len(series.values) for series in observed)
 
     def run(self, parameters: Floats) -> Run:
-        return past_run(self.model, parameters, self.end, self.schedule)
+        return past_run(self.model, parameters, self.end)
 
     def on(self, run: Run) -> Floats:
         return np.concatenate([expected(run, series) for series in self.observed])
@@ -64,7 +59,7 @@ class Judged:
     def ladder(self) -> Iterator["Judged"]:
         """Ways to the same answer, each slower and surer than the last."""
         matches = tuple(series.matches for series in self.observed)
-        steps = steps_of(self.model, matches, len(self.schedule.days) > 0)
+        steps = steps_of(self.model, matches)
         for scheme, step in [(self.model.scheme, self.model.step)] if self.model.scheme else _LADDER:
             yield Stepped(self, steps, scheme, step)
         yield self
@@ -74,17 +69,15 @@ class Stepped(Judged):
     """Fixed steps, which end on every report and every switch."""
 
     def __init__(self, judged: Judged, steps: Steps, scheme: str, step: float) -> None:
-        super().__init__(judged.model, judged.observed, judged.schedule)
-        self.steps, self.scheme, self.quick = steps, scheme, scheme != "implicit"
+        super().__init__(judged.model, judged.observed)
+        self.steps, self.scheme, self.step = steps, scheme, step
+        self.quick = scheme != "implicit"
         edges = [days for series in self.observed for days in (series.ends, series.first)[: 1 + series.total]]
-        marks = [every(0, self.end, step), steps.fixed_switches, self.schedule.days, [self.model.plan_from]]
+        marks = [every(0, self.end, step), steps.fixed_switches, [self.model.plan_from]]
         days = distinct(np.concatenate([*marks, *edges]))
         self.marks = days[(days >= 0) & (days < self.end + 5 * INSTANT)]
         # A last step of no length records the last day.
-        self.rows = np.append(self.marks[1:], self.marks[-1])[:, None]
-        if len(self.schedule.days):
-            begun = self.marks > self.schedule.days[0] - 5 * INSTANT
-            self.rows = np.column_stack([self.rows, begun, self.schedule.at(self.marks)])
+        self._stops = np.append(self.marks[1:], self.marks[-1])
         self._series = np.repeat(
             np.arange(len(self.observed)), [len(series.values) for series in self.observed]
         )
@@ -93,18 +86,20 @@ class Stepped(Judged):
         self._firsts = self._mark(np.concatenate([series.first for series in self.observed])[self._totals])
         self._count = len(self.marks) + steps.movers
 
+    def stable(self, run: Run) -> bool:
+        """Whether the steps are well short of the fastest decay. Near it they would wall the search in."""
+        return self.scheme != "dopri" or self.step * self.steps.fastest(run) < 1.5
+
     def means(self, parameters: Floats) -> Floats:
-        return self._call(self._whole, parameters)[0]
+        return self._call(self._whole, parameters).ravel()
 
     def many(self, parameters: Floats) -> Floats:
         if not self.quick:
             return super().many(parameters)
-        parts = []
-        for part in np.array_split(
-            parameters, 1 + len(parameters) * self._count * len(self.observed) // _BATCH
-        ):
+        parts, batches = [], 1 + len(parameters) * self._count * len(self.observed) // _BATCH
+        for part in np.array_split(parameters, min(batches, len(parameters))):
             repeats = self._repeats(part)
-            records = self.steps.compiled(self.scheme)(part, np.repeat(self.rows, repeats, axis=0))
+            records = self.steps.compiled(self.scheme)(part, np.repeat(self._stops, repeats))
             parts.append(self._reports(records, repeats))
         return np.concatenate(parts)
 
@@ -134,7 +129,7 @@ class Stepped(Judged):
     def _call(self, whole: Bound, parameters: Floats) -> Floats:
         repeats = self._repeats(parameters[None])
         whole.outputs[0][:] = np.nan
-        records = whole(parameters, np.repeat(self.rows, repeats, axis=0))
+        records = whole(parameters, np.repeat(self._stops, repeats))
         records = records.reshape(self._count, -1, len(self.observed)).transpose(1, 0, 2)
         return self._reports(records.reshape(len(records), -1), repeats)
 

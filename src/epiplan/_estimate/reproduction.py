@@ -131,7 +131,8 @@ def _total(model: Model, x: Floats, name: str, kept: Axes) -> Any:
     """A compartment's people in each cell of some of its axes."""
     axes = model.states.axes[name]
     table = x[model.states.slices[name]].reshape(model.groups.shape(axes))
-    return np.einsum(table, list(range(len(axes))), [axes.index(axis) for axis in kept]).ravel()
+    table = np.moveaxis(table, [axes.index(axis) for axis in kept], range(len(kept)))
+    return table.reshape(model.groups.size(kept), -1).sum(axis=1)
 
 
 def contact_warnings(model: Model) -> list[str]:
@@ -158,7 +159,7 @@ def contact_warnings(model: Model) -> list[str]:
         sizes = np.ravel(sum(_total(model, x, c, (group,)) for c in people if group in model.states.axes[c]))
         matrix = model.parameters[name].reshape(model.groups.shape((group, group)))
         given, turned = (_imbalance(table * sizes[:, None]) for table in (matrix, matrix.T))
-        if given > 0.05 and turned < 0.7 * given:
+        if given > 0.05 and turned < 0.8 * given:
             warnings.append(
                 f"The matrix {name} looks transposed. Each row should be a person, and each column the "
                 f"people met. Read so, two groups disagree by {given:.0%} on how often they meet, but only "

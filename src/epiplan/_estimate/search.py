@@ -1,7 +1,8 @@
 """The best fit: least squares from several starts, checked against the judge."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import cycle, islice
 
 import numpy as np
 
@@ -13,22 +14,22 @@ from epiplan._estimate.problem import Problem, Solution
 from epiplan._estimate.unknowns import Unknowns
 from epiplan._model.system import Model
 from epiplan._progress import tell
-from epiplan._simulate.policy import Schedule
 from epiplan._simulate.run import Run
 from epiplan._types import Floats
 
 STARTS = 8
-_SCREENED = 16  # points looked at for each start that is taken
+_SCREENED = (512, 256, 128, 64, 32, 16, 8)  # points of which each start in turn is the best
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
     values: Floats
     """For the model's p."""
-    run: Run
-    """Judged, up to the last report."""
     means: Floats
+    """From the judge."""
     problem: Problem
+    batch: Judged
+    """The quickest way to accurate means near the best fit, for when there are many to find."""
     best: Solution
     rivals: Sequence[Solution]
     """Where other starts ended."""
@@ -37,13 +38,12 @@ class Estimate:
 def estimate(
     model: Model,
     observed: Sequence[Observed],
-    schedule: Schedule | None = None,
     start: Floats | None = None,
     starts: int = 1,
     seed: int = 0,
 ) -> Estimate:
-    """The likeliest values of the model's free parameters. Controls follow their past, then `schedule`."""
-    unknowns, judged = Unknowns(model), Judged(model, [s for s in observed if len(s.values)], schedule)
+    """The likeliest values of the model's free parameters. Controls follow their past."""
+    unknowns, judged = Unknowns(model), Judged(model, [s for s in observed if len(s.values)])
     point = unknowns.point(model.nominal if start is None else start)
     ladder = [Problem(unknowns, predictor) for predictor in judged.ladder()]
     problem = next((rung for rung in ladder if rung.runs_at(point)), ladder[0])
@@ -51,9 +51,12 @@ def estimate(
     while found:
         best, values = found[0], unknowns.parameters(found[0].point)
         truth = judged.on(run := judged.run(values))
-        finer = next(rung for rung in ladder[ladder.index(problem) :] if _agrees(rung, best, truth))
+        finer = next(rung for rung in ladder[ladder.index(problem) :] if _will_do(rung, best, run, truth))
         if finer is problem:
-            return Estimate(values, run, truth, problem, best, found[1:])
+            # Steps that cannot differentiate a jump may still follow it, if they are short.
+            short = (rung for rung in ladder[2:] if _agrees(rung, best, truth))
+            batch = problem if isinstance(problem.predictor, Stepped) else next(short, problem)
+            return Estimate(values, truth, problem, batch.predictor, best, found[1:])
         if _near(problem, best, truth, 0.01):
             found[0] = finer.solve(best.point, best.noises)
         else:  # steps that are far out may have misled the whole search
@@ -72,12 +75,15 @@ def _near(problem: Problem, best: Solution, truth: Floats, share: float) -> bool
     return all(errors[part].max() <= share * size_of(truth[part]) for part in problem.parts)
 
 
+def _will_do(problem: Problem, best: Solution, run: Run, truth: Floats) -> bool:
+    steps = problem.predictor
+    return not isinstance(steps, Stepped) or (
+        steps.steps.smooth and steps.stable(run) and _agrees(problem, best, truth)
+    )
+
+
 def _agrees(problem: Problem, best: Solution, truth: Floats) -> bool:
     """Whether the steps' error is too small to move any estimate by a twentieth of its own sd."""
-    if not isinstance(problem.predictor, Stepped):
-        return True
-    if not problem.predictor.steps.smooth:
-        return False
     shifts = problem.errors(problem.means(best.point), best.noises) - problem.errors(truth, best.noises)
     return bool(np.abs(shifts).max() < 1 and shifts @ shifts < 0.05**2) or _near(problem, best, truth, 1e-6)
 
@@ -100,10 +106,7 @@ def _explore(problem: Problem, point: Floats, starts: int, seed: int) -> list[So
     found = [problem.solve(point)] if problem.runs_at(point) else []
     if starts > 1:
         ratios = [_Ratio(0.01 * size_of(series.values)) for series in problem.observed]
-        rng, count = np.random.default_rng(seed), (_SCREENED if problem.predictor.quick else 2) * starts
-        cube = (rng.random((count, len(point))).argsort(axis=0) + rng.random((count, len(point)))) / count
-        misfits = np.array([(problem.residuals(row, ratios) ** 2).sum() for row in cube])
-        promising = cube[np.argsort(misfits)[: min(starts - 1, np.isfinite(misfits).sum())]]
+        promising = _promising(problem, ratios, starts - 1, np.random.default_rng(seed))
         reached: list[Floats] = []
         for number, row in enumerate([point, *promising]):
             tell(f"Fitting the model to the data, start {number + 1} of {starts}")
@@ -114,3 +117,16 @@ def _explore(problem: Problem, point: Floats, starts: int, seed: int) -> list[So
                 found.append(problem.solve(row))
                 reached.append(row)
     return sorted(found, key=lambda solution: solution.misfit)
+
+
+def _promising(
+    problem: Problem, ratios: Sequence[_Ratio], count: int, rng: np.random.Generator
+) -> Iterator[Floats]:
+    """The best of many points finds a narrow valley, and the best of a few keeps the starts varied."""
+    unknowns, predictor = problem.unknowns, problem.predictor
+    for size in islice(cycle(_SCREENED), count):
+        points = unknowns.scattered(size if predictor.quick else 4, rng)
+        misfits = (problem.errors(predictor.many(unknowns.parameters(points)), ratios) ** 2).sum(axis=1)
+        yield points[
+            np.nan_to_num(misfits + (unknowns.surprises(points) ** 2).sum(axis=1), nan=np.inf).argmin()
+        ]

@@ -18,29 +18,24 @@ from epiplan._model.system import Model
 from epiplan._model.values import column
 from epiplan._scenario.expression import Node
 from epiplan._scenario.observations import summed
+from epiplan._simulate.run import Run
 from epiplan._simulate.schemes import Rates, advance, inside
 from epiplan._types import Floats, Function, Symbolic
 
 
 class Steps:
-    """Functions of z = (x, a running total for each series that needs one, the clock), a row, and p.
+    """Functions of z = (x, a running total for each series that needs one, the clock), a last day, and p."""
 
-    A row has the step's last day; if `scheduled`, also whether decisions have begun, and the levels.
-    """
-
-    def __init__(self, model: Model, matches: Sequence[Node], scheduled: bool) -> None:
+    def __init__(self, model: Model, matches: Sequence[Node]) -> None:
         self.model = model
-        self.row = ca.SX.sym("row", 2 + model.u.numel() if scheduled else 1)
         rates = [quantity(model, node) for node in matches if summed(node)]
         totals = ca.SX.sym("totals", len(rates))
         running = iter(ca.vertsplit(totals))
         seen = column([next(running) if summed(node) else quantity(model, node) for node in matches])
         change = column([model.rates, *rates])
         if model.u.numel():
-            levels = model.controls.past
-            levels = ca.if_else(self.row[1], self.row[2:], levels) if scheduled else levels
-            change, seen = ca.substitute([change, seen], [model.u], [levels])
-        inputs = [model.t, column([model.x, totals]), self.row, model.p]
+            change, seen = ca.substitute([change, seen], [model.u], [model.controls.past])
+        inputs = [model.t, column([model.x, totals]), model.p]
         self._change, self._seen = function("change", inputs, change), function("seen", inputs, seen)
         initial = column([model.initial, ca.SX.zeros(len(rates) + 1)])
         self.start = ca.Function("start", [model.p], [initial], ["p"], ["z"])
@@ -62,41 +57,52 @@ class Steps:
         days, moving = self.model.switch_days(), self.moving(self.model.nominal[None])
         return days[~(np.abs(days[:, None] - moving) < 1e-6).any(axis=1)]
 
+    @cached_property
+    def _jacobian(self) -> Function:
+        inputs = self._change.sx_in()
+        return ca.Function("jacobian", inputs, [ca.jacobian(self._change(*inputs), inputs[1])])
+
+    def fastest(self, run: Run) -> float:
+        """The greatest rate, per day, at which any state decays in a run."""
+        t, x, _ = run.course.on(np.linspace(0, run.course.starts[-1], 20))
+        y = np.pad(x, ((0, 0), (0, self._change.nnz_in(1) - x.shape[1])))
+        return float(np.nan_to_num(-over(self._diagonal, t, y, run.parameters)).max())
+
+    @cached_property
+    def _diagonal(self) -> Function:
+        inputs = self._jacobian.sx_in()
+        return function("diagonal", inputs, ca.diag(self._jacobian(*inputs)))
+
     def _step(self, scheme: str) -> Function:
-        """From (z, row, p) to the next z, and the record of each series before the step."""
+        """From (z, last, p) to the next z, and the record of each series before the step."""
         kind = ca.MX if scheme == "implicit" else ca.SX
-        z, row, p = (
-            kind.sym("z", self.start.nnz_out(0)),
-            kind.sym("row", self.row.numel()),
-            kind.sym("p", self.model.p.numel()),
-        )
-        y, clock, end = z[:-1], z[-1], row[0]
+        z, last = kind.sym("z", self.start.nnz_out(0)), kind.sym("last")
+        p = kind.sym("p", self.model.p.numel())
+        y, clock, end = z[:-1], z[-1], last
         for day in ca.vertsplit(self._moving(p)):
             end = ca.if_else(ca.logic_and(day > clock, day < end), day, end)
 
         def rates(t: Symbolic, y: Symbolic) -> Symbolic:
-            return self._change(t, y, row, p)
+            return self._change(t, y, p)
 
         if scheme == "implicit":
-            inputs = self._change.sx_in()
-            slopes = ca.Function("slopes", inputs, [ca.jacobian(self._change(*inputs), inputs[1])])
-            after = _implicit(rates, slopes(clock + INSTANT, y, row, p), clock, y, end - clock)
+            after = _implicit(rates, self._jacobian(clock + INSTANT, y, p), clock, y, end - clock)
         else:
             after = advance(rates, clock, y, end - clock, scheme)
-        outputs = [ca.densify(ca.vertcat(after, end)), ca.densify(self._seen(clock + INSTANT, y, row, p))]
-        return ca.Function("step", [z, row, p], outputs, ["z", "row", "p"], ["next", "record"])
+        outputs = [ca.densify(ca.vertcat(after, end)), ca.densify(self._seen(clock + INSTANT, y, p))]
+        return ca.Function("step", [z, last, p], outputs, ["z", "row", "p"], ["next", "record"])
 
     def _whole(self, scheme: str, count: int, derivatives: bool) -> Function:
-        """From (p, rows) to the records of `count` steps, or to their derivatives by each parameter."""
+        """From (p, lasts) to the records of `count` steps, or to their derivatives by each parameter."""
         start, step = self.tangents(scheme) if derivatives else (self.start, self.step(scheme))
-        p, rows = ca.MX.sym("p", self.model.p.numel()), ca.MX.sym("rows", self.row.numel(), count)
-        return ca.Function("whole", [p, rows], [step.mapaccum(count)(start(p), rows, p)[1]])
+        p, lasts = ca.MX.sym("p", self.model.p.numel()), ca.MX.sym("lasts", 1, count)
+        return ca.Function("whole", [p, lasts], [step.mapaccum(count)(start(p), lasts, p)[1]])
 
     def _tangents(self, scheme: str) -> tuple[Function, Function]:
         """The start and the step of z joined by its derivatives by p: only those that can matter."""
         step = self.step(scheme)
-        kind, (z, row, p) = (ca.MX, step.mx_in()) if scheme == "implicit" else (ca.SX, step.sx_in())
-        after, record = step.call([z, row, p], True, False)
+        kind, (z, last, p) = (ca.MX, step.mx_in()) if scheme == "implicit" else (ca.SX, step.sx_in())
+        after, record = step.call([z, last, p], True, False)
         by_z, by_p, seen = (step.jac_sparsity(*pair) for pair in ((0, 0), (0, 2), (1, 0)))
         moved = _closure(by_z, by_p + self.start.jac_sparsity(0, 0))
         needed = ca.sum2(ca.DM.ones(_closure(by_z.T, seen.T))).sparsity()
@@ -109,10 +115,10 @@ class Steps:
         initial = ca.vertcat(initial, ca.vec(ca.project(ca.jacobian(initial, self.model.p), pattern).nz[:]))
         outputs = [ca.densify(joined), ca.densify(ca.vec(slopes[z.numel() :, :]))]
         start = ca.Function("start", [self.model.p], [ca.densify(initial)])
-        return start, ca.Function("step", [ca.vertcat(z, entries), row, p], outputs)
+        return start, ca.Function("step", [ca.vertcat(z, entries), last, p], outputs)
 
     def _compiled(self, scheme: str) -> Callable[[Floats, Floats], Floats]:
-        """From rows of parameters, and the rows of the steps, to the records of each run."""
+        """From rows of parameters, and the day on which each step ends, to the records of each run."""
         from epiplan._simulate.machine import Machine, Runs
 
         step = self.step(scheme)
@@ -122,17 +128,17 @@ class Steps:
             [ca.Function("step", inputs, step(*inputs), step.name_in(), ["z", "record"], options)]
         )
 
-        def follow(parameters: Floats, rows: Floats) -> Floats:
+        def follow(parameters: Floats, lasts: Floats) -> Floats:
             runs = Runs(machine, len(parameters))
             runs["p"], runs["z"] = parameters, over(self.start, parameters)
-            return runs.follow(np.column_stack([np.zeros(len(rows)), rows]))
+            return runs.follow(np.column_stack([np.zeros(len(lasts)), lasts]))
 
         return follow
 
 
 @lru_cache(maxsize=8)
-def steps_of(model: Model, matches: tuple[Node, ...], scheduled: bool) -> Steps:
-    return Steps(model, matches, scheduled)
+def steps_of(model: Model, matches: tuple[Node, ...]) -> Steps:
+    return Steps(model, matches)
 
 
 def _closure(links: Symbolic, pattern: Symbolic) -> Symbolic:
@@ -157,8 +163,7 @@ def _implicit(rates: Rates, jacobian: Symbolic, t: Symbolic, y: Symbolic, h: Sym
 def _moving_switches(model: Model, change: Function) -> tuple[Symbolic, bool]:
     """The days on which the rates jump, where those move with p; and whether no other jump moves."""
     days, smooth = [], True
-    inputs = change.sx_in()
-    t, y, _, p = inputs
+    t, y, p = change.sx_in()
     for node in ca.vertsplit(change.instructions_sx()):
         if node.op() not in (ca.OP_LT, ca.OP_LE, ca.OP_FLOOR):
             continue

@@ -59,8 +59,15 @@ class Unknowns:
         """p at a point, or at each row of points."""
         warped = self._origin + self._width * points
         parameters = np.tile(self.low, (*points.shape[:-1], 1))
-        parameters[..., self.moving] = np.exp(warped, out=warped, where=self._logged) - self._shift
+        values = np.exp(warped, out=warped, where=self._logged) - self._shift
+        parameters[..., self.moving] = np.where(points < 1e-12, self.low[self.moving], values)
         return np.clip(parameters, self.low, self.high)
+
+    def scattered(self, count: int, rng: np.random.Generator) -> Floats:
+        """Points all over the cube. A range from zero says nothing of size, so half try small values."""
+        points = rng.random((count, self.size))
+        points[::2] = np.where(self._shift > 0, 1e-4 ** points[::2], points[::2])
+        return points
 
     def stretch(self, points: Floats) -> Floats:
         """The derivative of each entry by its own coordinate."""
@@ -74,9 +81,8 @@ class Unknowns:
 
         def score(prior: Any, values: Floats) -> Floats:
             below, above = prior.logcdf(values), prior.logsf(values)
-            return np.where(below < above, 1, -1) * np.asarray(
-                ndtri_exp(np.maximum(np.minimum(below, above), -1e12))
-            )
+            tail = ndtri_exp(np.maximum(np.minimum(below, above), -1e12))
+            return np.asarray(np.where(below < above, tail, -tail))
 
         return self._by_prior(np.clip(points, _EDGE, 1 - _EDGE), score, flat_too=False)
 

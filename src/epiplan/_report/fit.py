@@ -19,6 +19,7 @@ _NOISES = {
     "negative_binomial": "Negative binomial",
 }
 _MOST_ROWS = 40
+_Rows = list[list[str | Cell]]
 
 
 def fit_section(fit: Fit) -> Section:
@@ -74,7 +75,8 @@ def _title(name: str, series: Comparison) -> str:
 
 
 def _estimates(fit: Fit) -> Table:
-    model, record, rows = fit.model, fit.record, []
+    model, record = fit.model, fit.record
+    rows: _Rows = []
     open_ = {name: len(group) for group in record.undetermined for name in group}
     for name, part in model.free.slices.items():
         spec = model.spec.parameters[name]
@@ -121,7 +123,7 @@ def _curves(fit: Fit) -> Chart:
 
 
 def _errors(fit: Fit) -> Table:
-    rows = []
+    rows: _Rows = []
     for name, series in _used(fit).items():
         found = figures(series)
         last = found["last"]
@@ -159,7 +161,8 @@ def _residuals(fit: Fit) -> Chart:
 
 
 def _held_out(fit: Fit) -> Sequence[Block]:
-    start, rows, plots = fit.record.start, [], []
+    start, plots = fit.record.start, []
+    rows: _Rows = []
     for name, series in _used(fit).items():
         if not (held := series.held_out):
             continue
@@ -208,7 +211,7 @@ def _sampling(sampling: Sampling) -> Sequence[Block]:
         f"dropped; {words.percent(sampling.acceptance)} of proposals were accepted. The chains "
         f"{'converged' if sampling.converged else 'did not converge'}. ArviZ opens them from posterior.nc."
     )
-    rows = [
+    rows: _Rows = [
         [name, Cell(f"{r_hat:.3f}", "" if r_hat < 1.05 else "bad"), f"{sampling.ess[name]:,.0f}"]
         for name, r_hat in sampling.r_hat.items()
     ]
