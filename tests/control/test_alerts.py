@@ -98,3 +98,18 @@ def test_the_command_saves_a_scenario_that_runs_and_exits_3_when_nothing_holds(t
 def test_bad_options_are_refused(options, message):
     with pytest.raises(epiplan.InputError, match=message):
         epiplan.alerts(ward(), **options)
+
+
+def test_regions_share_one_table_and_each_has_its_own_level():
+    tables = {
+        "groups": {"region": ["north", "south"]},
+        "parameters": {"beta": {"by": "region", "value": [0.3, 0.09]}},
+    }
+    with pytest.raises(epiplan.InputError, match="--indicator: the indicator has groups"):
+        epiplan.alerts(ward(**tables), "patients")
+    assert epiplan.alerts(ward(**tables), levels=2).summary["rule"]["indicator"] == "max(patients)"
+    found = epiplan.alerts(ward(**tables, controls={"u": {"by": "region", "min": 0, "max": 0.8, "every": 7}}))
+    assert found.met
+    assert set(found.policy["u[south]"]) == {found.table.u[0]}
+    assert found.policy["u[north]"].max() > 0.3
+    assert "in each group by itself" in " ".join(repr(found).split())

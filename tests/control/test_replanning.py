@@ -53,6 +53,12 @@ def test_what_has_been_spent_counts_against_a_budget(reports):
     assert result.policy.u.to_numpy() == pytest.approx(1, abs=2e-3)
 
 
+@pytest.mark.parametrize("limit", ["final(x) >= 10", "10 <= final(x)", "(-final(x * (x > -1)) < -10)"])
+def test_a_margin_is_kept_on_the_safe_side(limit):
+    result = epiplan.simulate(tank({"margin": 0.1}, limits={"full": {"holds": limit}}), "p")
+    assert result.policy.u.to_numpy() == pytest.approx(1.1, rel=2e-3)
+
+
 def test_a_horizon_hides_what_lies_beyond_it():
     goals = {"limits": {"full": "x >= 10 * (t >= 9.5)"}, "controls": {"u": {"min": 0, "max": 5, "every": 2}}}
     flows = epiplan.simulate(tank({"horizon": 4}, **goals), "p").policy.u.to_numpy()

@@ -156,6 +156,7 @@ def test_the_kernel_runs_a_late_ladder_as_the_judge_does():
         ({"kind": "alerts", "indicator": "I", "levels": [{}, {"above": 1, "below": 2}]}, "'below' over"),
         ({"kind": "alerts", "indicator": "I", "levels": [{}, {"above": 2}, {"above": 1}]}, "begins below"),
         ({"kind": "replan", "estimate": ["beta"]}, "no reports"),
+        ({"kind": "replan", "margin": 5}, "policies.p.margin"),
         ({"kind": "replan", "horizon": 3}, "policies.p.horizon"),
         ({"kind": "replan", "reports": {"I": {"noise": "normal"}}}, "needs its 'sd'"),
         ({"kind": "replan", "reports": {"beta": {"noise": "poisson"}}}, "tells nothing"),

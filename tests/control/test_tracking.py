@@ -86,3 +86,16 @@ def test_each_group_is_reported_and_estimated():
     )
     _, _, (estimate,) = follow(case, {"k": [0.05, 0.12]}, [30])
     assert estimate.parameters == pytest.approx([0.05, 0.12], rel=0.03)
+
+
+def test_a_stiff_model_is_followed():
+    case = toy.scenario(
+        10,
+        parameters={"k": {"value": 0.1, "range": [0, 0.3]}},
+        compartments={"A": 1e5, "B": 0},
+        flows={"slow": {"from": "A", "to": "B", "rate": "k * A"}, "fast": {"from": "B", "rate": "1e5 * B"}},
+        **IDLE,
+        policies=watching(["k"], A={"noise": "poisson"}),
+    )
+    _, _, (estimate,) = follow(case, {"k": 0.15}, [10])
+    assert estimate.parameters == pytest.approx([0.15], rel=0.02)

@@ -8,7 +8,14 @@ from typing import Any
 import numpy as np
 
 from epiplan._analysis.spread import Chance
-from epiplan._control.alerts import MOST_LEVELS, Ladder, default_indicator, derive, indicator_value
+from epiplan._control.alerts import (
+    MOST_LEVELS,
+    Ladder,
+    default_indicator,
+    derive,
+    fits_the_controls,
+    indicator_value,
+)
 from epiplan._control.policies import check_policies, named_policy
 from epiplan._control.trials import FRESH_DRAWS
 from epiplan._errors import InputError
@@ -166,13 +173,14 @@ def _check(model: Model, rule: dict[str, Any], levels: int, risk: float | None) 
     if not free or not model.costs:
         remedy = "Alert levels need a control that is not fixed, and a [costs] table."
         raise InputError("there is nothing to choose", remedy, model.scenario._place())
-    indicator_value(model, rule["indicator"])
+    if not fits_the_controls(model, indicator_value(model, rule["indicator"])):
+        remedy = "Watch its sum(), its max(), or one label of it."
+        raise InputError("the indicator has groups that a control has not", remedy, "--indicator")
+    draft = _with(model.scenario, "draft", rule | {"levels": [{}, {"above": 0, "set": free}]})
     try:
-        check_policies(
-            model_of(_with(model.scenario, "_", rule | {"levels": [{}, {"above": 0, "set": free}]}))
-        )
+        check_policies(model_of(draft))
     except InputError as error:
-        raise InputError(error.cause, error.remedy, "--" + error.place.rpartition(".")[2]) from None
+        raise InputError(error.cause, error.remedy, "--every and --lag") from None
 
 
 def _with(scenario: Scenario, name: str, rule: dict[str, Any]) -> Scenario:

@@ -96,7 +96,7 @@ class AlertLevels(Simulation):
         found, figures = self._found, super()._figures()
         scores = []
         for trial in (found.own, found.optimum):
-            summary = trial.run.summary() | {"mean_cost": trial.mean_cost}
+            summary = {**trial.run.summary(), "mean_cost": trial.mean_cost}
             for name, chance in trial.chances.items():
                 summary["limits"][name] |= {
                     "chance_broken": chance.share,

@@ -50,9 +50,15 @@ def default_indicator(model: Model) -> str:
     for name, limit in model.limits.items():
         for word in names_in(model.spec.limits[name].holds) if limit.peaks else ():
             if word in model.scenario._tables and model.names[word].needs & Needs.STATE:
-                return word
+                return word if fits_the_controls(model, model.names[word]) else f"max({word})"
     remedy = "Name what can be observed, such as a compartment or a flow."
     raise InputError("no limit suggests what to watch", remedy, "--indicator")
+
+
+def fits_the_controls(model: Model, indicator: Value) -> bool:
+    """Whether each of the indicator's groups can have measures of its own."""
+    free = [name for name, spec in model.spec.controls.items() if spec.fixed is None]
+    return all(set(indicator.axes) <= set(model.controls.axes[name]) for name in free)
 
 
 def indicator_value(model: Model, indicator: str) -> Value:
@@ -159,7 +165,7 @@ class _Space:
         elif (controls.baseline[part] > low).any():
             shares = np.where(points[:, :1] <= points[:, -1:], shares, shares[:, ::-1])
         if tiers := controls.tiers.get(control):
-            return tiers.levels[np.minimum(shares * len(tiers.levels), len(tiers.levels) - 1).astype(int)]
+            return tiers.levels.take((shares * len(tiers.levels)).astype(np.int64), mode="clip")
         decimals = 2 - int(np.floor(np.log10(2 * (high - low) or 1)))
         levels: Floats = np.round(low + shares * (high - low), decimals).clip(low, high)
         return levels

@@ -1,5 +1,6 @@
 """Model-predictive control: plan again from the present, as often as the policy says."""
 
+import re
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +15,9 @@ from epiplan._errors import InputError, suggest
 from epiplan._model.names import placed
 from epiplan._model.switches import INSTANT, distinct, every
 from epiplan._model.system import Model, model_of
+from epiplan._model.values import Needs
 from epiplan._progress import listening, tell
+from epiplan._scenario.expression import names, parse
 from epiplan._scenario.policies import Replan
 from epiplan._scenario.scenario import Scenario
 from epiplan._simulate.judge import judge
@@ -48,6 +51,7 @@ class _Following(AccountableLaw):
 def check_replanning(model: Model, name: str) -> None:
     spec, parameters = _spec(model.scenario, name), model.spec.parameters
     _timing(model, name)
+    _cautious(model, name)
     feeds(model, name, spec)
     with placed(model.scenario, "policies", name):
         if not model.controls.size or not model.costs:
@@ -79,6 +83,32 @@ def _timing(model: Model, name: str) -> tuple[float, float | None]:
     return period, horizon
 
 
+def _cautious(model: Model, name: str) -> Scenario:
+    """The scenario with each limit's bound moved in by the policy's margin."""
+    scenario, path = model.scenario, ("policies", name, "margin")
+    margin = float(model.constant(_spec(scenario, name).margin, (), *path)[0])
+    if not 0 <= margin < 1:
+        remedy = "Give a share from 0 to below 1, such as 0.05."
+        raise InputError(f"the margin is {margin:g}", remedy, scenario._place(*path))
+    changes = {}
+    for key, written in scenario._document.get("limits", {}).items() if margin else ():
+        left, symbol, right = _sides(written if isinstance(written, str) else written["holds"])
+        moving = [word for word in names(parse(left)) if model.names[word].needs & Needs.RUN]
+        if not moving:  # the bound is on the left
+            left, symbol, right = right, "<=" if ">" in symbol else ">=", left
+        changes[key] = f"{left} {symbol} ({right}) {'-' if '<' in symbol else '+'} {margin!r} * abs({right})"
+    return Scenario(scenario.to_dict() | {"limits": changes}, scenario._source) if changes else scenario
+
+
+def _sides(comparison: str) -> tuple[str, str, str]:
+    """Split at the one comparison that is within no brackets of its own."""
+    for found in re.finditer(r"[<>]=?", comparison):
+        left, right = comparison[: found.start()], comparison[found.end() :]
+        if left.count("(") == left.count(")"):
+            return left, found[0], right
+    return _sides(comparison.strip()[1:-1])
+
+
 class _Loop:
     """A law's review. It stands between the world and a planner, which is told only what it may know.
 
@@ -95,7 +125,7 @@ class _Loop:
     def _unused_planner(self) -> "Replanner":
         from epiplan._control.solve.replanner import Replanner
 
-        return Replanner(self.believed.scenario, free=self.spec.estimate, horizon=self.horizon)
+        return Replanner(_cautious(self.believed, self.name), free=self.spec.estimate, horizon=self.horizon)
 
     def _begin(self) -> None:
         model = self.believed
@@ -167,12 +197,13 @@ class _Loop:
         for kind, told in _TOLD.items():
             if days := [event["day"] for event in events if event["kind"] == kind]:
                 when = f"{len(days)} of {len(log)} reviews, first on {model.calendar.name(days[0])}"
-                warnings.append(told.format(name=self.name, when=when))
+                limits = "the limits" + ", less its margin," * ("margin" in self.spec.model_fields_set)
+                warnings.append(told.format(name=self.name, limits=limits, when=when))
         figures = {"solves": len(log), "events": events, "estimates": estimates}
         return Account({"replanning": figures}, notes, warnings)
 
 
 _TOLD = {
-    "infeasible": "{name} found no plan within the limits at {when}, and took the one that came closest.",
+    "infeasible": "{name} found no plan within {limits} at {when}, and took the one that came closest.",
     "failed": "{name} failed to make a plan at {when}, and kept to what it had last decided.",
 }

@@ -35,7 +35,7 @@ def feeds(model: Model, name: str, spec: Replan) -> list[Feed]:
             remedy = "Report something that depends on the compartments."
             raise InputError("this tells nothing of the epidemic", remedy, model.scenario._place(*path))
         ends = np.arange(report.every, model.days + INSTANT, report.every)
-        periods = (ends - report.every, ends - 1) if rate else (ends, ends)
+        first, last = (ends - report.every, ends - 1) if rate else (ends, ends)
         noise = Noise(report.noise, report.sd or report.dispersion)
         for cell in model.groups.cells(value.axes):
             labels = tuple(
@@ -43,7 +43,9 @@ def feeds(model: Model, name: str, spec: Replan) -> list[Feed]:
             )
             entry: Node = Pick(rate or matches, labels) if labels else rate or matches
             entry = Call("new", (entry,)) if rate else entry
-            found.append(Feed(Observed(key, entry, *periods, np.full(len(ends), np.nan), noise), report.lag))
+            found.append(
+                Feed(Observed(key, entry, first, last, np.full(len(ends), np.nan), noise), report.lag)
+            )
     return found
 
 

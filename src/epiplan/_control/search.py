@@ -61,7 +61,7 @@ def _evolve(score: Score, survey: Floats, budget: int, seed: int, job: str) -> F
     def stalled(intermediate_result: dict[str, float]) -> bool:
         history.append(intermediate_result["fun"])
         tell(f"{job}: round {len(history)}")
-        return len(history) > 8 * size and history[-8 * size - 1] - history[-1] < 1e-6
+        return bool(len(history) > 8 * size and history[-8 * size - 1] - history[-1] < 1e-6)
 
     tell(job)
     found = differential_evolution(
@@ -90,7 +90,7 @@ def spread(shares: Floats, low: float, high: float) -> Floats:
         return low + shares * (high - low)
     least = max(low, 1e-6 * high)
     grid = np.unique(np.concatenate([np.linspace(low, high, 200), np.geomspace(least, high, 200)]))
-    return np.interp(shares, np.linspace(0, 1, len(grid)), grid)
+    return np.asarray(np.interp(shares, np.linspace(0, 1, len(grid)), grid))
 
 
 def rounded(values: Floats, digits: int) -> Floats:

@@ -120,8 +120,8 @@ class Tracker:
         """Carry a belief forward through the reports that have arrived. False if it comes apart."""
         model = self.model
         looks = np.array([item.day for item in model.reducers.items])
-        marks = [np.arange(np.ceil(last)), applied.days, model.switch_days(), looks, [model.plan_from, last]]
-        days = distinct(np.nan_to_num(np.concatenate(marks)))
+        marks = np.r_[np.arange(last), applied.days, model.switch_days(), looks, model.plan_from, last]
+        days = distinct(np.nan_to_num(marks))
         peaks = model.reducers.where("peak")
         for end in days[(days > belief.day + 4 * INSTANT) & (days < last + 4 * INSTANT)]:
             decided = bool(len(applied.days)) and belief.day > applied.days[0] - 5 * INSTANT
@@ -180,7 +180,7 @@ class Tracker:
         counted = noise.kind in ("poisson", "negative_binomial")
         scatter = float(noise.scatter(np.array([max(mean, 1) if counted else mean]))[0])
         shared = belief.covariance @ slopes
-        variance = max(slopes @ shared, 0) + scatter**2
+        variance = max(float(slopes @ shared), 0) + scatter**2
         belief.record -= ((value - mean) ** 2 / variance + np.log(variance)) / 2
         z = belief.z + shared * (value - mean) / variance
         belief.covariance -= np.outer(shared, shared) / variance

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import lru_cache, partial
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -104,7 +105,7 @@ def _tolerated(risk: float, count: int) -> int:
 @lru_cache(maxsize=16)
 def aimed(world: Scenario, assumed: Scenario, name: str) -> Scenario:
     """The world with the rule's objective as its cost, and no outcomes to slow the search."""
-    document = world.to_dict() | {"outcomes": {}}
+    document: dict[str, Any] = world.to_dict() | {"outcomes": {}}
     if (objective := assumed._document["policies"][name].get("objective")) is not None:
         document["costs"] = {"objective": objective}
     return Scenario(document, world._source)

@@ -31,7 +31,7 @@ def alerts_page(found: Alerting, fit: Sequence[Section]) -> Page:
         *fit,
         assumptions(run.model),
     ]
-    headline = [_published(found), _procedure(found), _facts(found), _chart(found, outline)]
+    headline: list[Block] = [_published(found), _procedure(found), _facts(found), _chart(found, outline)]
     return Page(
         "Alert levels", found.scenario.title, _lead(found), headline, sections, "" if found.met else "bad"
     )
@@ -64,7 +64,8 @@ def _limit(trial: Trial, name: str) -> str:
 
 
 def _published(found: Alerting) -> Table:
-    model, ladder, rows = found.own.run.model, found.ladder, []
+    model, ladder = found.own.run.model, found.ladder
+    rows: list[list[str | Cell]] = []
     specs = {name: model.spec.controls[name] for name in ladder.settings}
     for k in reversed(range(len(ladder.above) + 1)):
         thresholds = [_exact(ladder.above[k - 1]), _exact(ladder.below[k - 1])] if k else ["–", "–"]
@@ -86,7 +87,7 @@ def _exact(number: float) -> str:
 def _procedure(found: Alerting) -> str:
     rule, model = found.rule, found.own.run.model
     first = words.day(model.plan_from, model.calendar.start)
-    told = f"Start at level 1 on {first}. Read {rule['indicator']} "
+    told: str = f"Start at level 1 on {first}. Read {rule['indicator']} "
     told += "every day" if rule["every"] == 1 else f"every {words.duration(rule['every'])}"
     told += f", as it stood {words.duration(rule['lag'])} before" if "lag" in rule else ""
     told += ", in each group by itself" * (found.watched.shape[1] > 1)
@@ -94,8 +95,8 @@ def _procedure(found: Alerting) -> str:
     stays = [
         model.controls.tiers[name].min_stay for name in found.ladder.settings if name in model.controls.tiers
     ]
-    stay = max(rule.get("min_stay", 0), *stays, 0)
-    return told + f" After a change, stay for at least {words.duration(stay)}." * bool(stay)
+    stay: float = max(rule.get("min_stay", 0), *stays, 0)
+    return f"{told} After a change, stay for at least {words.duration(stay)}." if stay else str(told)
 
 
 def _facts(found: Alerting) -> Facts:

@@ -98,6 +98,8 @@ class Replan(Table):
     """Days between plans."""
     horizon: Expression | None = None
     """The days that each plan covers. To the last day by default."""
+    margin: Expression = Number(0.0)
+    """The share of each limit's bound that is kept in reserve."""
     reports: dict[str, Report] = Field(default_factory=dict)
     """All that it learns of the world. Without any, it knows the state exactly."""
     estimate: Names = ()
