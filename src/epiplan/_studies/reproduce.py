@@ -57,11 +57,16 @@ def _quietly(job: Callable[[], Any]) -> Any:
 
 def _missing(part: Part) -> str:
     """Why the part cannot run, and what to do about it; nothing if it can."""
-    lacking = {name: [file for file, _ in sources(name) if not find(file, EXAMPLES)] for name in part.data}
-    if files := [file for found in lacking.values() for file in found]:
-        commands = listed(f"`epiplan download {name}`" for name, found in lacking.items() if found)
-        return f"It needs {listed(files)}. Run {commands}."
-    return ""
+    lacking = [
+        (name, file, url) for name in part.data for file, url in sources(name) if not find(file, EXAMPLES)
+    ]
+    remedies = dict.fromkeys(
+        f"Run `epiplan download {name}`."
+        if url
+        else f"Put {file} under EPIPLAN_DATA; the scenario {name} says where it comes from."
+        for name, file, url in lacking
+    )
+    return f"It needs {listed(file for _, file, _ in lacking)}. {' '.join(remedies)}" if lacking else ""
 
 
 @dataclass(frozen=True)
@@ -133,7 +138,10 @@ class Reproduction(Result):
             counts = Counter(row.verdict for row in one.rows)
             title = one.title + f" ({NOT_RUN})" * bool(one.missing)
             rows.append([title, *(str(counts[verdict] or "–") for verdict in verdicts)])
-        return Table(["Experiment", *map(str.capitalize, verdicts)], rows)
+        caption = (
+            "The tolerances are ours. Every figure is drawn from this run, and named after the paper's own."
+        )
+        return Table(["Experiment", *map(str.capitalize, verdicts)], rows, caption)
 
 
 def _blocks(experiment: _Experiment) -> list[Block]:

@@ -39,6 +39,7 @@ PUBLISHED = {
     4: (4.531, 5.159, 120.14),
     5: (0.411, 0.478, 10.71),
 }
+Prose = partial(Row, source="Section 4")
 SUPPRESSED = 0.9
 """A plan suppresses the epidemic if more than this share is still susceptible after a year."""
 HELD_DOWN = {"limits.suppressed": "at(s, year) >= 0.95"}
@@ -92,28 +93,29 @@ def scenarios(done: Done) -> Findings:
         "optimum.",
         Chart(costates, "Costates along the best plans."),
         *rows,
-        Row("Scenario 1: peak of v", "below 0.5", first.outcomes["peak_infective"], between=(None, 0.5)),
-        Row("Scenario 1: time of the peak, years", 0.25, first.outcomes["day_of_peak"] / YEAR, 0.05),
-        Row(
+        Prose("Scenario 1: peak of v", "below 0.5", first.outcomes["peak_infective"], between=(None, 0.5)),
+        Prose("Scenario 1: time of the peak, years", 0.25, first.outcomes["day_of_peak"] / YEAR, 0.05),
+        Prose(
             "Scenario 2: strongest measure, over that of scenario 1",
             "stronger",
             second.policy["u"].max() / first.policy["u"].max(),
             between=(1, None),
         ),
-        Row("Scenario 3: s after a year", "suppressed", _spared(third), between=(SUPPRESSED, None)),
-        Row("Scenario 4: end of measures, years", 0.5, _end(fourth), 0.1, note="The last time with u > 0.05"),
-        Row("Scenario 4: s after half a year", 0.4, fourth.curves["s"][YEAR // 2], 0.05),
-        Row("Scenario 4: peak of v over capacity", 1.2, fourth.outcomes["peak_infective"] / 0.05, 0.05),
-        Row(
-            "Scenario 4: cost after the gradient polish",
-            0.96 * 4.531,
-            fourth.cost,
-            0.03,
-            note="4% below table 2",
+        Prose("Scenario 3: s after a year", "suppressed", _spared(third), between=(SUPPRESSED, None)),
+        Prose(
+            "Scenario 4: end of measures, years", 0.5, _end(fourth), 0.1, note="The last time with u > 0.05"
         ),
-        Row("Scenario 5: cost after the gradient polish", 0.409, fifth.cost, 0.001, cost=True),
-        Row("Scenario 5: strongest measure", 0.8, fifth.policy["u"].max(), 0.05),
-        Row("Scenario 5: s after half a year", 0.15, fifth.curves["s"][YEAR // 2], 0.05),
+        Prose("Scenario 4: s after half a year", 0.4, fourth.curves["s"][YEAR // 2], 0.05),
+        Prose("Scenario 4: peak of v over capacity", 1.2, fourth.outcomes["peak_infective"] / 0.05, 0.05),
+        Prose(
+            "Scenario 4: cost after the gradient polish",
+            "about 4% below 4.531",
+            fourth.cost,
+            between=(0.95 * 4.531, 0.97 * 4.531),
+        ),
+        Prose("Scenario 5: cost after the gradient polish", 0.409, fifth.cost, 0.001, cost=True),
+        Prose("Scenario 5: strongest measure", 0.8, fifth.policy["u"].max(), 0.05),
+        Prose("Scenario 5: s after half a year", 0.15, fifth.curves["s"][YEAR // 2], 0.05),
     ]
 
 
@@ -130,8 +132,8 @@ def suppression(done: Done) -> Findings:
                 _course(f"Best plan: cost {best.cost:.3f}", best),
             ]
         ),
-        Row("Scenario 3 suppressed: cost", 1.13, held.cost, 0.01, note="3% below table 2"),
-        Row("Scenario 3 suppressed: end of measures, years", 1.5, _end(held), 0.15),
+        Prose("Scenario 3 suppressed: cost", 1.13, held.cost, 0.01, note="3% below table 2"),
+        Prose("Scenario 3 suppressed: end of measures, years", 1.5, _end(held), 0.15),
     ]
 
 
@@ -191,7 +193,7 @@ def variants(done: Done) -> Findings:
         if suppresses is not None:
             claim = "suppressed" if suppresses else "not suppressed"
             between = (SUPPRESSED, None) if suppresses else (None, SUPPRESSED)
-            rows.append(Row(f"{title}: s after a year", claim, _spared(plan), between=between))
+            rows.append(Prose(f"{title}: s after a year", claim, _spared(plan), between=between))
     held = done["A = 1 held down"]
     return [
         "The paper describes these in words. Where it gives no value we took a reinfection rate of 0.3 a "

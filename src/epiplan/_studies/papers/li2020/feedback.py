@@ -58,10 +58,16 @@ def lines(done: Done) -> Findings:
         "those too.",
         Chart(
             [_plane(done, isolation, (2, 5)) for isolation in ISOLATIONS],
-            "Paths from day 60 (figure 4). Society is locked down below the dashed line.",
+            "Paths from day 60 (figure 4). Society is locked down to the right of the dashed line.",
         ),
         *rows,
-        Row("50% isolation: deaths with a late line over those on time", 1, harm, 0.05, source="Table 2"),
+        Row(
+            "50% isolation: deaths with a late line over those on time",
+            "hardly more",
+            harm,
+            between=(0.95, 1.05),
+            source="Table 2",
+        ),
     ]
 
 
@@ -74,7 +80,9 @@ def grid(done: Done) -> Findings:
         rows.append(
             Row(f"{title} with shielding 2", "about 100", shielded, between=(50, 200), source="Figure 4")
         )
-        rows.append(Row(f"{title} without shielding", "over 350", unshielded, between=(350, None)))
+        rows.append(
+            Row(f"{title} without shielding", "over 350", unshielded, between=(350, None), source="Figure 4")
+        )
     opening = max(done["line", x, s].run.outcomes["opening_day"] for x in GRID[8:] for s in SHIELDINGS[1:])
     return [
         Table(

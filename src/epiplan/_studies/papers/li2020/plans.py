@@ -75,7 +75,7 @@ def extremes(done: Done) -> Findings:
     for (name, run), published in zip(runs.items(), (94, 4, 25), strict=True):
         curves = run.curves
         deaths.line(curves.index, 1e5 * curves["D"], name)
-        cost.line(curves.index, curves["lost_contacts"] + curves["disruption"], name)
+        cost.line(curves.index, _socioeconomic(run), name)
         reproduction.line(curves.index, curves["R_eff"], name)
         infected = 100 * run.outcomes["ever_infected"]
         rows.append(Row(f"{name}: ever infected, %", published, infected, 1, source="Figure 2"))
@@ -88,16 +88,25 @@ def extremes(done: Done) -> Findings:
             "Figures 2 and S2.",
         ),
         *rows,
-        Row("Optimal: least reproduction number", 0.75, least, 0.15, source="Figure 2", note="In mid-block"),
+        Row(
+            "Optimal: least reproduction number",
+            "about 0.75",
+            least,
+            between=(0.6, 0.9),
+            source="Figure 2",
+            note="In mid-block",
+        ),
     ]
 
 
 def optima(done: Done) -> Findings:
     rates, sizes, rows = [], [], []
+    costs = {x: Plot(f"{x:.0%} isolation", x="Day", log=True) for x in ISOLATIONS}
     for (isolation, weight), (dead, susceptible, recovered, working) in FINAL.items():
         plan, title = done[isolation, weight], f"{isolation:.0%} isolation, weight {weight:g}"
         rates.append(_rates(title, plan))
         sizes.append(_people(title, plan))
+        costs[isolation].line(plan.curves.index, _socioeconomic(plan), f"Weight {weight:g}")
         last, figure = 100 * plan.curves.iloc[-1], f"Figure S{4 + ISOLATIONS.index(isolation)}"
         rows += [
             Row(f"{title}: cost", None, plan.cost, cost=True),
@@ -111,6 +120,7 @@ def optima(done: Done) -> Findings:
         "plans of nearly equal cost differ by several points in their working fraction.",
         Chart(rates, "Optimal contacts a day, and the reproduction number (figures 3 and S4 to S6)."),
         Chart(sizes, "The epidemics that follow."),
+        Chart(costs.values(), "The socioeconomic cost a day."),
         *rows,
     ]
 
@@ -176,6 +186,10 @@ def _rates(title: str, run: Record) -> Plot:
     for (name, label), width in zip(RATES.items(), (3.4, 1.8, 2.2), strict=True):
         plot.line(run.curves.index, run.curves[name], label, step=True, width=width)
     return plot.line(run.curves.index, run.curves["R_eff"], "Reproduction number", color=GREY, dash="dot")
+
+
+def _socioeconomic(run: Record) -> pd.Series:
+    return run.curves["lost_contacts"] + run.curves["disruption"]
 
 
 def _people(title: str, run: Record) -> Plot:

@@ -9,7 +9,7 @@ import pandas as pd
 
 import epiplan
 from epiplan._studies.papers.mcquade2021.zones import COLORS, COUNTIES, ZONES
-from epiplan._studies.study import GREY, Chart, Done, Findings, Part, Plot, Row, source
+from epiplan._studies.study import GREY, Chart, Done, Findings, Part, Plot, Row, Table, number, source
 
 NAME = "mcquade2021-fit"
 START, END, JUMP = pd.Timestamp("2020-03-20"), pd.Timestamp("2020-08-01"), pd.Timestamp("2020-06-25")
@@ -83,7 +83,7 @@ def _attributed(scenario: Any, how: str) -> Any:
     if how == ATTRIBUTIONS[1]:
         # Before May the asymptomatic are too small a share of the cases to scale up from.
         silent = {
-            "matches": "new(silent_onset / (1 - symptomatic))",
+            "matches": "new(silent_onset / max(1 - symptomatic, 0.1))",
             "since": pd.Timestamp("2020-05-01").date(),
         }
         return scenario.set(
@@ -121,13 +121,63 @@ def fitted(zone: str, how: str) -> Fitted:
         "data.cases.where": _where(zone),
         "data.deaths.where": _where(zone),
     }
-    result = epiplan.fit(_attributed(epiplan.load(NAME, set=changes), how))
+    result = epiplan.fit(_attributed(epiplan.load(NAME, set=changes), how), holdout=0)
     errors = {name: series["median_error"] for name, series in result.summary["fit"]["series"].items()}
     return Fitted(result.parameters, errors, result.series)
 
 
+PRIOR = "The data barely tell it from alpha; the paper's penalty holds it near 3"
+SERIES = {"cases": "cases a day", "patients": "patients, scaled to the state", "deaths": "deaths a day"}
+
+
 def fits(done: Done) -> Findings:
-    return []
+    plots, cells, rows = [], [], []
+    for zone, published in ZONES.items():
+        ours = {how: done["fit", zone, how] for how in ATTRIBUTIONS}
+        plots += [_beside(f"{zone}: {label}", name, ours) for name, label in SERIES.items()]
+        cells.append([zone, "Published", *(number(published[name]) for name in FITTED), "–"])
+        for how, fit in ours.items():
+            values = (number(fit.parameters[name]) for name in FITTED)
+            cells.append([zone, how, *values, f"{max(fit.errors.values()):.0%}"])
+        found = ours[ATTRIBUTIONS[0]].parameters
+        rows += [
+            Row(
+                f"{zone}: fitted {name}",
+                published[name],
+                found[name],
+                published[name] / 5,
+                source="Table 2",
+                note=PRIOR * (name == "R0"),
+            )
+            for name in FITTED[:-2]  # the last two depend on a first day that the paper does not give
+        ]
+    return [
+        "The paper does not give its first day, its weights or its hospital data, so this fit follows it "
+        "in outline only, and a difference says little about either. We begin on 20 March, drive "
+        "transmission by a polynomial of degree 8 through the reproduction number, and fit 7-day means of "
+        "the daily counts from 3 April to 31 July. Hospital patients are published for the whole state, "
+        "and we share them out by cases, which suits the yellow zone least: its wave came later. Nine "
+        "parameters are more than these series can tell apart.",
+        Chart(plots, f"Figures 5 and 6. {CREDIT} Patients: The COVID Tracking Project at The Atlantic."),
+        Table(
+            ["Zone", "Cases", *FITTED, "Error"],
+            cells,
+            "The three ways to attribute cases. The error is the median of the series that fits worst. The "
+            "comparisons below take the first way: the paper does not say which gave its table.",
+            labels=2,
+        ),
+        *rows,
+    ]
+
+
+def _beside(title: str, name: str, ours: dict[str, Fitted]) -> Plot:
+    plot = Plot.over_time(title, START)
+    for how, fit in ours.items():
+        series = fit.series[(fit.series["series"] == name) & fit.series["used"]]
+        if not plot.traces:
+            plot.points(series["date"], series["observed"], "Reported", color=GREY, size=3)
+        plot.line(series["date"], series["fitted"], how, width=1.6)
+    return plot
 
 
 _RT = {("rt", zone): partial(reproduction, zone) for zone in ZONES}

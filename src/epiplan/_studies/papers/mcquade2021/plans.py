@@ -94,7 +94,7 @@ def policies(done: Done) -> Findings:
 
 
 def epidemics(done: Done) -> Findings:
-    ill, apart, bills = [], [], []
+    ill, apart, spent, bills = [], [], [], []
     for zone in ZONES:
         curves = done[zone].curves
         ill.append(
@@ -117,6 +117,8 @@ def epidemics(done: Done) -> Findings:
                 {"S": "Susceptible", "S_Q": "Susceptible in quarantine", "R": "Recovered"},
             )
         )
+        terms = {f"{name}_cost": name.capitalize() for name in done[zone].costs}
+        spent.append(_lines(f"{zone} zone", curves.cumsum().loc[NOTICED:], terms, log=True))
         bills.append([zone, *(number(cost) for cost in done[zone].costs.values())])
     red = done["Red"]
     outcomes, costs = red.outcomes, red.costs
@@ -126,6 +128,7 @@ def epidemics(done: Done) -> Findings:
         Chart(apart, "As printed, each unit of tracing quarantines one person per positive test."),
         "As printed, the cost of deaths charges each death again on every later day. That term is nearly "
         "all of the total, and it is what makes the lockdown last two months.",
+        Chart(spent, "Dollars so far."),
         Table(["Zone", *map(str.capitalize, costs)], bills, "Costs over 200 days, in dollars."),
         Row(
             "Red: most in hospital",
@@ -238,8 +241,8 @@ def _measures(title: str, run: Record, zone: str) -> Plot:
     return plot
 
 
-def _lines(title: str, curves: pd.DataFrame, labels: dict[str, str]) -> Plot:
-    plot = Plot(title, x="Day")
+def _lines(title: str, curves: pd.DataFrame, labels: dict[str, str], log: bool = False) -> Plot:
+    plot = Plot(title, x="Day", log=log)
     for name, label in labels.items():
         plot.line(curves.index, curves[name], label)
     return plot

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import epiplan
-from epiplan._studies.study import RED, Chart, Done, Findings, Part, Plot, Row, source
+from epiplan._studies.study import COLORS, RED, Chart, Done, Findings, Part, Plot, Row, source
 
 GERMANY, USA = "serra2022-cases", "serra2022-cases-usa"
 AGES = ("young", "old")
@@ -38,7 +38,9 @@ def implied(country: str) -> Any:
 
 
 def rates(_: Done) -> Findings:
-    rows = [Row("Germany: doubling time, days", 3.5, implied("Germany").doubling_time, 0.05)]
+    rows = [
+        Row("Germany: doubling time, days", 3.5, implied("Germany").doubling_time, 0.05, source="Appendix E")
+    ]
     for country in GIVEN:
         found = implied(country)
         for label, (name, published, within) in RATES.items():
@@ -94,8 +96,11 @@ def germany(done: Done) -> Findings:
             fitted[state] = estimates.loc["growth_rate"]
     ages.line([1, 5000], [3.8, 19000], "3.8 to 1", dash="dash", color=RED)
     by_state = pd.DataFrame(fitted).T.sort_values("value")
-    counts, national = done["growth", None]
-    march = counts.loc["2020-03-31"]
+    growth = Plot("Growth rate a day").bars(list(by_state.index), by_state["value"], color=COLORS[4])
+    growth.traces[-1]["error_x"] = {"array": by_state["high"] - by_state["value"], "thickness": 1}
+    national = done["growth", None][1]
+    march = pd.concat(done["growth", state][0].loc["2020-03-01":"2020-03-31"] for state in STATES)
+    march = march[(march.sum(axis=1) > THRESHOLD) & (march["old"] > 0)]
     after = epiplan.growth(
         **source(GERMANY, "all_ages", since="2020-04-06", until="2020-05-03"),
         serial_mean=4,
@@ -107,7 +112,9 @@ def germany(done: Done) -> Findings:
         "that this needs. The paper gives no formula for its strictest lockdown: ours is the fall in "
         "transmission from 2–15 March to the four weeks from 6 April.",
         Chart([totals, ages], "Figure E1B and D. Data: Robert Koch-Institut."),
-        Chart(Plot("Growth rate a day").bars(list(by_state.index), by_state["value"]), "Figure E1C."),
+        Chart(growth, "Estimates and 95% intervals (figure E1C)."),
+        "The small states have only a few days, and 15 March was a Sunday, with few reports. The ratio of "
+        "young to old cases falls through March, so its estimate depends on the days taken.",
         Row(
             "Germany: growth rate, all states together",
             0.2,
@@ -130,13 +137,19 @@ def germany(done: Done) -> Findings:
             source="Appendix E",
         ),
         Row(
-            "Germany: young per old case, all cases to 31 March",
+            "Germany: young per old case, median over the states and days of March",
             3.8,
-            march["young"] / march["old"],
+            (march["young"] / march["old"]).median(),
             0.27,
             source="Appendix E",
         ),
-        Row("Germany: strictest lockdown", 0.85, after.estimates["value"]["reduction"], 0.05),
+        Row(
+            "Germany: strictest lockdown",
+            0.85,
+            after.estimates["value"]["reduction"],
+            0.05,
+            source="Section 2.2",
+        ),
     ]
 
 

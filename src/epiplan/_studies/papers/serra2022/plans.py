@@ -77,7 +77,7 @@ def weights(done: Done) -> Findings:
         ),
         Row("Weight 1: day of the strictest lockdown", 50, curves["lockdown"].idxmax(), 5, source="Figure 2"),
         Row("Weight 5: lockdown on day 100", 0.55, strict.curves["lockdown"][100], 0.03, source="Figure 3"),
-        Row("Lockdown that stops growth", 0.55, done["threshold", 0], 0.01),
+        Row("Lockdown that stops growth", 0.55, done["threshold", 0], 0.01, source="Section 3.1"),
     ]
 
 
@@ -103,11 +103,15 @@ def batching(done: Done) -> Findings:
             BATCHED[1] / 8,
             source="Table 1",
         ),
-        Row("Batching, weight 0.2: loss of output avoided, %", 40, 100 * saved, 5),
+        Row("Batching, weight 0.2: loss of output avoided, %", 40, 100 * saved, 5, source="Section 3.2"),
         Row(
-            "Batching, weight 5: lockdown on day 100", 0.33, done["batching", 5].curves["lockdown"][100], 0.03
+            "Batching, weight 5: lockdown on day 100",
+            0.33,
+            done["batching", 5].curves["lockdown"][100],
+            0.03,
+            source="Figure 4E",
         ),
-        Row("Batching: lockdown that stops growth", 0.33, done["threshold", 1], 0.01),
+        Row("Batching: lockdown that stops growth", 0.33, done["threshold", 1], 0.01, source="Section 3.2"),
     ]
 
 
