@@ -13,7 +13,9 @@ from epiplan._scenario.observations import Observations
 from epiplan._scenario.policies import PolicySpec
 
 FORMAT = 1
-Label = Annotated[str, BeforeValidator(lambda raw: str(raw) if type(raw) is int else raw)]
+Label = Annotated[
+    str, BeforeValidator(lambda raw: str(raw) if type(raw) is int else raw, json_schema_input_type=str | int)
+]
 
 
 class Time(Table):
