@@ -65,7 +65,7 @@ def test_when_no_plan_will_do_it_names_the_limit_the_date_and_the_least_excess()
     (unmet,) = closest.summary["unmet"]
     assert (closest.status, unmet["limit"], unmet["date"]) == ("infeasible", "water", "2021-01-11")
     assert unmet["excess"] == pytest.approx(0.25, abs=2e-3)
-    assert "water is 25% beyond the limit on 11 Jan 2021 (5 against 4)" in closest._report.lead
+    assert "water is broken on 11 Jan 2021 (5 against 4: 25% beyond the limit)" in closest._report.lead
     assert "Best plan" not in closest._html()
 
 

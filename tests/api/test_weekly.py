@@ -42,7 +42,9 @@ def test_each_week_refits_with_the_measures_that_were_really_taken(tmp_path):
     assert second.policy.date[0] == pd.Timestamp("2021-01-15")
     assert second.summary["since"]["controls"]["u"] == pytest.approx({"saved": advised, "now": now}, rel=2e-3)
     assert not second.comparison["saved plan"].met
-    assert "If it is kept to, water is 21% beyond the limit on 5 Feb 2021" in " ".join(repr(second).split())
+    assert "kept to, the limit on water is broken on 5 Feb 2021 (36.3 against 30" in " ".join(
+        repr(second).split()
+    )
 
     history = levels(21, 2, 0.25, 0.5, second.policy.u[0])
     third = epiplan.plan(tank(tmp_path, history), starts=0, since=tmp_path / "2")

@@ -53,7 +53,7 @@ def test_plan_prints_the_summary_alone_and_writes_its_files(run):
 def test_no_plan_is_status_3_and_the_closest_is_written(run):
     status, out, err = run("plan tank.toml --starts 1 --set most=0.5 --out closest --json")
     assert (status, json.loads(out)["status"]) == (3, "infeasible")
-    assert "water is 25% beyond the limit on 11 Jan 2021" in err
+    assert "water is broken on 11 Jan 2021 (5 against 4: 25% beyond the limit)" in err
     assert Path("closest/policy.csv").is_file()
 
 

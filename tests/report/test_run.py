@@ -56,7 +56,7 @@ def regions():
 def test_one_region_of_many_is_not_lost_in_the_average(regions):
     assert regions._report.lead == (
         "Your plan: u at 0 to 0.25 by region from day 0 to day 20. "
-        "This does not keep within the limits: water is 3 times the limit in R50 on day 20 (15 against 5)."
+        "With this, the limit on water is broken in R50 on day 20 (15 against 5: 3 times the limit)."
     )
 
 

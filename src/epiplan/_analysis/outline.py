@@ -223,7 +223,11 @@ class Outline:
             extremes = path if even else by_group
             settings.append(
                 Setting(
-                    *map(float, (by_group.mean(), path[0], path[-1], extremes.min(), extremes.max())),
+                    mean=float(by_group.mean()),
+                    first=float(path[0]),
+                    last=float(path[-1]),
+                    low=float(extremes.min()),
+                    high=float(extremes.max()),
                     strength=float(np.average(measure.strength[first:end].mean(axis=1), weights=lengths)),
                     active=bool(measure.strength[first:end].max() > _SAME),
                     steady=bool(np.ptp(path) <= _SAME * measure.span),

@@ -65,7 +65,7 @@ def plan(
     """
     from epiplan._control.optimal import optimise
 
-    earlier = [] if guess is None else guess if isinstance(guess, list | tuple) else [guess]
+    earlier: Sequence[Any] = [] if guess is None else guess if isinstance(guess, list | tuple) else [guess]
     if risk is not None and not 0 < risk < 1:
         raise InputError(f"the risk is {risk:g}", "Give a share between 0 and 1: 0.05 is 5%.", "risk")
     resumed = None if since is None else resume(load(scenario), Path(since))

@@ -56,7 +56,7 @@ def parameter_dials(model: Model) -> list[Dial]:
             continue
         if len(values) <= _FEW_GROUPS:
             for i, (cell, value) in enumerate(zip(cells, values.tolist(), strict=True)):
-                ends = span and (min(float(span[0][i]), value), max(float(span[1][i]), value))
+                ends = (min(float(span[0][i]), value), max(float(span[1][i]), value)) if span else None
                 own = label + f" ({', '.join(cell)})" * bool(cell)
                 dials.append(Dial(name, own, value, slice(i, i + 1), ends, spec.unit))
         elif span and (values > 0).any():

@@ -55,7 +55,7 @@ class _Frame:
         import pandas as pd
 
         dates = pd.to_datetime(self.text(column), format="ISO8601", errors="coerce")
-        for row in np.flatnonzero(dates.isna() & (np.array(self.text(column)) != "")):
+        for row in np.flatnonzero(dates.isna() & (np.array(self.text(column)) != "")).tolist():
             raise InputError("this is not a date", "Write it like 2020-03-31.", self.place(row))
         return dates.tz_localize(None).to_numpy().astype("datetime64[D]")
 
@@ -152,14 +152,14 @@ def _days(rows: Rows, model: Model) -> Floats:
         raise InputError(cause, "Give day numbers, or set 'start' in [time].", rows.place())
     if date is not None and start is not None:
         dated = _dated(rows, date, np.datetime64(start, "D"), days)
-        for row in np.flatnonzero(_disagree(days, dated)):
+        for row in np.flatnonzero(_disagree(days, dated)).tolist():
             raise InputError(
                 f"the row is for day {days[row]:g}, but its date is {model.calendar.name(dated[row])}",
                 "Make them agree, or clear the one that you did not change.",
                 rows.place(row),
             )
         days = np.where(np.isnan(days), dated, days)
-    for row in np.flatnonzero(~np.isfinite(days)):
+    for row in np.flatnonzero(~np.isfinite(days)).tolist():
         raise InputError("the row has no day or date", "Give one, or delete the row.", rows.place(row))
     return days
 
@@ -192,7 +192,7 @@ def _disagree(days: Floats, dated: Floats) -> Flags:
 def _numbers(rows: Rows, column: int) -> Floats:
     """Not-a-number only where the cell is empty."""
     values, texts = rows.numbers(column), rows.text(column)
-    for row in np.flatnonzero(~np.isfinite(values)):
+    for row in np.flatnonzero(~np.isfinite(values)).tolist():
         if texts[row]:
             cause = f"{some([texts[row]])} under '{rows.header[column]}' is not a number"
             raise InputError(cause, "Correct it.", rows.place(row))
@@ -207,7 +207,7 @@ def _levels(rows: Rows, column: int, control: str, model: Model) -> Floats:
             levels[matches(name, texts)] = level
     if (plain := np.isnan(levels)).any():
         levels[plain] = _numbers(rows.take(plain), column)
-    for row in np.flatnonzero(np.isnan(levels)):
+    for row in np.flatnonzero(np.isnan(levels)).tolist():
         cause = f"the cell under '{rows.header[column]}' is empty"
         raise InputError(cause, "Give a level in every row, even one that does not change.", rows.place(row))
     return levels

@@ -157,13 +157,8 @@ def breach(run: Run, name: str) -> str:
     check = run.limits[name]
     entry = int(check.excess.argmax())
     sides = f"{words.number(check.value[entry])} against {words.number(check.bound[entry])}"
-    parts = [
-        inside(limit_name(run, name)),
-        "is",
-        margin(check.excess[entry], run, name),
-        worst_moment(run, name),
-    ]
-    return f"{' '.join(filter(None, parts))} ({sides})"
+    broken_at = f"the limit on {inside(limit_name(run, name))} is broken {worst_moment(run, name)}".strip()
+    return f"{broken_at} ({sides}: {margin(check.excess[entry], run, name)})"
 
 
 def limits_told(run: Run) -> str:
@@ -172,4 +167,4 @@ def limits_told(run: Run) -> str:
         which = f"the limit on {names[0]}" if len(names) == 1 else "every limit"
         return f"This keeps within {which}." if names else ""
     breaches = words.listed((breach(run, name) for name in broken(run)), 3)
-    return f"This does not keep within the limits: {breaches}."
+    return f"With this, {breaches}."

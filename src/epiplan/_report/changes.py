@@ -61,7 +61,14 @@ def _levels_table(outline: Outline, changes: list[Change], today: str) -> Table:
         before, after = (advice.level(outline, measure, level) for level in (change.before, change.after))
         move = "no change" if before == after else "higher" if change.after > change.before else "lower"
         name = advice.measure_name(replace(measure, group=change.group))
-        rows.append([name, before, Cell(after, "strong"), Cell(move, "faint" if before == after else "warn")])
+        rows.append(
+            [
+                Cell(name),
+                Cell(before),
+                Cell(after, "strong"),
+                Cell(move, "faint" if before == after else "warn"),
+            ]
+        )
     return Table([f"From {today}", "Saved plan", "Do now", "Change"], rows)
 
 

@@ -133,7 +133,7 @@ def epidemic_section(outline: Outline) -> Section:
 def cost_table(run: Run) -> list[Block]:
     terms = {name: float(entries.sum()) for name, entries in run.costs.items()}
     size = sum(map(abs, terms.values())) or 1.0
-    rows = [
+    rows: list[list[str | Cell]] = [
         [
             words.heading(name),
             words.number(cost, 4),
@@ -141,7 +141,7 @@ def cost_table(run: Run) -> list[Block]:
         ]
         for name, cost in terms.items()
     ]
-    total = [Cell("Total", "strong"), Cell(words.number(run.cost, 4), "strong"), ""]
+    total: list[str | Cell] = [Cell("Total", "strong"), Cell(words.number(run.cost, 4), "strong"), ""]
     return [Table(["Term", "Cost", "Share"], [*rows, total])] if rows else []
 
 
