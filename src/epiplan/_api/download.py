@@ -25,6 +25,9 @@ def download(scenario: ScenarioLike, *, timeout: float = 30) -> list[Path]:
 
     An earlier download is replaced, but only by a whole file. A file beside the scenario or under
     EPIPLAN_DATA would be used first, so it is not fetched. `timeout` is how many seconds a server may stall.
+
+    >>> import epiplan
+    >>> epiplan.download("lombardy")  # doctest: +SKIP
     """
     if not 0 < timeout < 1e6:
         raise InputError(f"--timeout is {timeout:g}", "Give a number of seconds above 0.")

@@ -60,6 +60,11 @@ def rt(
     The serial interval is a gamma with `serial_mean` and `serial_sd` in days, each with an optional
     standard error; or `serial`, a file or list of the chances of 0, 1, 2, … days. `imported` names the column
     that says how many of the cases were infected elsewhere. `data` and the options are those of `read`.
+
+    >>> import epiplan
+    >>> steady = epiplan.rt([100] * 60, serial_mean=4, serial_sd=2)
+    >>> print(steady.windows["mean"].iloc[-1].round(2))
+    1.0
     """
     from epiplan._estimate.counts import usable
     from epiplan._estimate.rt import reproduction, uncertain_intervals
@@ -110,6 +115,10 @@ def growth(
     how well that mean is known. With `contacts` per day, transmission is per contact, and the `population` of
     each group gives a contact matrix. `before` is an earlier range of days: the fall in transmission since
     then is the `reduction`.
+
+    >>> import epiplan
+    >>> round(epiplan.growth([100 * 2 ** (day / 5) for day in range(14)]).doubling_time, 1)
+    5.0
     """
     from epiplan._estimate import chain
     from epiplan._estimate.counts import aligned

@@ -11,7 +11,7 @@ from pydantic import BaseModel, ConfigDict, Field, StrictInt, field_validator
 class ReadOptions(BaseModel):
     """What to take from a file, and the answers to whatever the file leaves ambiguous."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid")
+    model_config = ConfigDict(frozen=True, extra="forbid", use_attribute_docstrings=True)
 
     column: str | None = None
     """The column of values; the row, if dates run across the columns; the variable of a MATLAB file."""
@@ -46,12 +46,12 @@ class ReadOptions(BaseModel):
     smooth: int = Field(default=1, ge=1)
     """Replace each value by the mean of this many periods, centred on it."""
 
-    @field_validator("column", "date_column", "sheet", mode="before")
+    @field_validator("column", "date_column", "sheet", mode="before", json_schema_input_type=str | float)
     @classmethod
     def _name_as_text(cls, value: Any) -> Any:
         return _as_text(value)
 
-    @field_validator("where", mode="before")
+    @field_validator("where", mode="before", json_schema_input_type=dict[str, Any])
     @classmethod
     def _values_as_text(cls, value: Any) -> Any:
         if not isinstance(value, dict):
@@ -66,7 +66,7 @@ class ReadOptions(BaseModel):
             return [cls._day_numbers(one) for one in value]
         return int(value) if re.fullmatch(r"-?\d{1,6}", str(value)) else value
 
-    @field_validator("backlog", mode="before")
+    @field_validator("backlog", mode="before", json_schema_input_type=int | date | list[int | date])
     @classmethod
     def _one_or_many(cls, value: Any) -> Any:
         return (value,) if isinstance(value, str | int | date) else value
