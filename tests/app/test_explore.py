@@ -155,5 +155,5 @@ def test_a_port_in_use_and_a_missing_extra_are_explained(address, monkeypatch):
     with pytest.raises(epiplan.InputError, match="Choose another --port"):
         epiplan.explore("germany", port=urlsplit(address).port)
     monkeypatch.setattr("epiplan._app.serve.find_spec", lambda name: None)
-    with pytest.raises(epiplan.InputError, match=r"pip install 'epiplan\[explore\]'"):
+    with pytest.raises(epiplan.InputError, match=r"pip install '\.\[explore\]'"):
         epiplan.explore("germany")

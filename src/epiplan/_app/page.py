@@ -10,7 +10,7 @@ from shiny import App, Inputs, Outputs, Session, reactive, render, ui
 from starlette.responses import PlainTextResponse, Response
 
 from epiplan._app.dials import MOST_PERIODS
-from epiplan._app.visit import Exhibit, Visit, title
+from epiplan._app.visit import EVERY_STATE, Exhibit, Visit, title
 from epiplan._report import words
 from epiplan._report.render import asset
 
@@ -65,7 +65,14 @@ def _document(exhibit: Exhibit) -> Any:
     template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined).from_string(
         _own("explore.html.jinja")
     )
-    body = template.render(exhibit=exhibit, model=model, words=words, title=title, most_periods=MOST_PERIODS)
+    body = template.render(
+        exhibit=exhibit,
+        model=model,
+        words=words,
+        title=title,
+        every_state=EVERY_STATE,
+        most_periods=MOST_PERIODS,
+    )
     head = tags.head(
         tags.meta(name="viewport", content="width=device-width, initial-scale=1"),
         tags.title(f"{model.scenario.title} · Explore"),

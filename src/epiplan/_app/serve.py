@@ -53,7 +53,7 @@ def serving(
 ) -> Iterator[str]:
     """The page's address, for as long as it is served."""
     if find_spec("shiny") is None:
-        raise InputError("The page needs Shiny", "Install it: pip install 'epiplan[explore]'")
+        raise InputError("The page needs Shiny", "In epiplan's source folder, run: pip install '.[explore]'")
     with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
         import uvicorn
 

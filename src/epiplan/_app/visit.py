@@ -9,15 +9,18 @@ from epiplan._api.simulate import Choice, Simulation, choose
 from epiplan._app import dials
 from epiplan._app.jobs import Case, Job, find_plan, stress_policies
 from epiplan._errors import EpiplanError
+from epiplan._estimate.infection import infection_of
 from epiplan._files import csv_text
 from epiplan._model.system import model_of
 from epiplan._report import figures, render, words
 from epiplan._report.comparison import comparison_table
 from epiplan._report.page import Notice, Table
+from epiplan._simulate.draws import uncertain
 from epiplan._simulate.judge import judge
 from epiplan._simulate.policy import Policy, Schedule
 
 OWN = "your plan"
+EVERY_STATE = "every compartment"
 
 
 def title(name: str) -> str:
@@ -31,11 +34,15 @@ class Exhibit:
         self.case, self.model = case, model_of(case.assumed)
         self.parameters, self.controls = dials.parameter_dials(self.model), dials.control_dials(self.model)
         self.plannable = bool(self.controls and self.model.costs)
-        self.uncertain = any(spec.uncertain for spec in self.model.spec.parameters.values())
+        self.uncertain = bool(uncertain(case.assumed))
         policies = self.model.spec.policies
-        # Others tune or solve something first, and are worked out along with the best plan.
-        self.quick = [n for n, spec in policies.items() if hasattr(spec, "tune") and not spec.tune]
+        # Those that tune or solve something are worked out along with the best plan, if there is one.
+        slow = [name for name, spec in policies.items() if spec.kind == "replan" or getattr(spec, "tune", ())]
+        self.quick = [name for name in policies if name not in slow or not self.plannable]
         self.names = [OWN] * bool(self.controls) + ["optimal"] * self.plannable + ["baseline", *policies]
+        self.states = list(self.model.states.axes)[:24]
+        infected = list(infection_of(self.model).infected) if len(self.states) > 4 else []
+        self.main_states = infected[:3] or self.states[:4]
         self.jobs: list[Job] = []
         self.first_plan = self.start({}, find_plan, case) if self.plannable else None
 
@@ -131,7 +138,8 @@ class Visit:
     def _chart(self, hidden: Sequence[str]) -> str:
         shown = {title(name): outline for name, outline in self._outlines(hidden).items()}
         colors = figures.palette([title(name) for name in self.exhibit.names])
-        return render.fragment([figures.overlay(shown, states=True, colors=colors)] if shown else [])
+        states = self.exhibit.main_states if EVERY_STATE in hidden else self.exhibit.states
+        return render.fragment([figures.overlay(shown, states, colors=colors)] if shown else [])
 
     def _table(self) -> str:
         runs = {name: outline.run for name, outline in self._outlines().items()}

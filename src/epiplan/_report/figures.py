@@ -1,6 +1,6 @@
 """The figures of one run, or of several laid over each other."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import cycle
 
 import numpy as np
@@ -128,11 +128,14 @@ def palette(names: Sequence[str]) -> dict[str, str]:
 
 def overlay(
     outlines: Mapping[str, Outline],
-    states: bool = False,
+    states: Collection[str] = (),
     caption: str = "",
     colors: Mapping[str, str] | None = None,
 ) -> Chart:
-    """Several policies on the same axes, the first of them in bold."""
+    """Several policies on the same axes, the first of them in bold.
+
+    The controls and limits are drawn, and the named `states`; without limits, by default all of them.
+    """
     first, colored = next(iter(outlines.values())), colors or palette(list(outlines))
 
     def draw(plot: Plot, curves: Mapping[str, tuple[Floats, Floats]], step: bool = False) -> Plot:
@@ -167,7 +170,10 @@ def overlay(
             plot.layout["yaxis"]["range"] = [0, top]
             plot.title += " (cut off above)"
         plots.append(plot)
-    for index, curve in enumerate(first.states[:_MOST_PANELS] if states or not first.loads else ()):
+    wanted = states or [curve.name for curve in first.states[:_MOST_PANELS] if not first.loads]
+    for index, curve in enumerate(first.states):
+        if curve.name not in wanted:
+            continue
         people = curve.name in first.model.spec.compartments
         total = np.sum if people else np.mean
         totals = {name: (one.days, total(one.states[index].values, axis=1)) for name, one in outlines.items()}

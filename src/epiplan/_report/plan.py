@@ -74,8 +74,8 @@ def _shortfall(optimum: "Optimum") -> str:
         return f"No plan was found that is as safe as asked. The safest breaks a limit in {worst} of futures."
     breaches = words.listed((advice.breach(run, name) for name in advice.broken(run)), 3)
     text = f"No plan was found that meets the limits. Even in the plan that comes closest, {breaches}."
-    worst = run.limits[advice.broken(run)[0]]
-    at_once = worst.day[worst.excess.argmax()] < run.model.plan_from + 1e-3
+    check = run.limits[advice.broken(run)[0]]
+    at_once = check.day[check.excess.argmax()] < run.model.plan_from + 1e-3
     return text + " That is the day on which decisions begin, before any measure can act." * bool(at_once)
 
 
