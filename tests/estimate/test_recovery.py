@@ -201,3 +201,12 @@ def test_a_rate_too_fast_for_daily_steps_is_reached_from_a_slow_one(tmp_path):
     document["flows"]["infection"]["to"] = "E"
     document["flows"]["onset"] = {"from": "E", "to": "I", "rate": "speed * E"}
     assert searched(document).values == pytest.approx([9], rel=1e-3)
+
+
+@pytest.mark.parametrize("offset", [-3e-8, 3e-8])
+def test_a_switch_may_come_to_rest_an_instant_from_a_whole_day(offset):
+    model, days = model_of(epiplan.load(scenario({}, cut=0.5, **TRUTH)), ("cut_from",)), np.arange(61.0)
+    levels = expected(
+        past_run(model, np.array([20 + offset]), 60), Observed("a", parse("I"), *[days] * 3, Noise())
+    )
+    assert levels == pytest.approx(sir(60, **TRUTH, cut=0.5, cut_from=20)[0], rel=1e-6)

@@ -88,9 +88,9 @@ def find_switches(sides: Function, parameters: Floats, last_day: float) -> Float
         marks = distinct(np.concatenate([grid, found]))
         before, after = marks[:-1] + INSTANT, marks[1:] - INSTANT
         left, right = (np.nan_to_num(over(sides, days, parameters)) for days in (before, after))
-        hidden = (left != right).any(axis=1)
+        hidden, seen = (left != right).any(axis=1), (right[:-1] != left[1:]).any(axis=1)
         if not hidden.any():
-            return np.extract((right[:-1] != left[1:]).any(axis=1), marks[1:-1])
+            return np.extract(seen, marks[1:-1])
         before, after, left = before[hidden], after[hidden], left[hidden]
         for _ in range(36):
             middle = (before + after) / 2
@@ -98,7 +98,7 @@ def find_switches(sides: Function, parameters: Floats, last_day: float) -> Float
             before, after = np.where(same, middle, before), np.where(same, after, middle)
         grown = distinct(np.concatenate([marks, after.round(10)]))
         if len(grown) == len(marks):
-            return np.extract(hidden[1:] | hidden[:-1] | (right[:-1] != left[1:]).any(axis=1), marks[1:-1])
+            return np.extract(hidden[1:] | hidden[:-1] | seen, marks[1:-1])
         found = np.concatenate([found, after.round(10)])
     raise InputError(f"the model switches more than {MAX_SWITCHES:,} times", "Use a longer period in mod().")
 
