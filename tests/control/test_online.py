@@ -1,5 +1,7 @@
 """Online feedback optimisation on small models. The paper's own numbers are in tests/papers."""
 
+import pickle
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -179,6 +181,24 @@ def test_a_limit_on_the_levels_wins_a_conflict():
         result = run(SIR.set({"limits.budget": "u <= 0.4"}), response=response)
         assert result.limits["budget"].value == pytest.approx(0.98 * 0.4)
         assert not result.limits["hospital"].met.any()
+
+
+def test_a_broken_limit_on_the_whole_run_is_explained():
+    for budget, explained in ((10, True), (1000, False)):
+        result = epiplan.simulate(SIR.set({"limits.budget": f"integral(u) <= {budget}"}), "online")
+        assert any("does not steer by budget" in warning for warning in result.warnings) == explained
+
+
+def test_it_travels_to_workers():
+    model = model_of(SIR)
+    law = pickle.loads(pickle.dumps(named_policy("online", model)))
+    assert judge(model, law).cost == run(SIR).cost
+
+
+def test_a_delay_holds_it_back():
+    result = epiplan.simulate(SIR, "online", delay=45)
+    assert result.policy["day"].min() == 45
+    assert not result.met
 
 
 def test_only_the_centralised_law_helps_a_neighbour():

@@ -12,7 +12,7 @@ from epiplan._model.calls import Bound
 from epiplan._model.system import model_of
 from epiplan._studies.papers.bianchin2022 import estimation, regions
 from epiplan._studies.papers.bianchin2022.common import whole
-from epiplan._studies.papers.bianchin2022.reopening import DOSES, HEADLINES, READINGS, UPTAKES
+from epiplan._studies.papers.bianchin2022.reopening import DOSES, HEADLINES, READINGS, UPTAKES, normal_day
 from epiplan._studies.study import simulated
 
 approx = pytest.approx
@@ -37,6 +37,20 @@ def test_the_four_headline_cases(case, normal, near_normal, deaths, most):
     assert [whole(outcomes["normal_day"]), whole(outcomes["near_normal_day"])] == [normal, near_normal]
     assert outcomes["deaths_by_august"] == approx(deaths, abs=0.5)
     assert outcomes["most_patients"] == approx(most, abs=0.001)
+
+
+@pytest.mark.long
+def test_the_days_hardly_depend_on_the_scheme_or_on_negative_compartments():
+    floors = {
+        "flows.vaccination.rate": "where(s > 0, theta * protected, 0)",
+        "flows.vaccination_of_recovered.rate": "where(r > 0, (1 - theta) * protected, 0)",
+    }
+    for changes, within in ((floors, 0), ({"time.step": 0.25}, 3)):
+        days = [
+            normal_day(dict(zip(("limit", "doses", "uptake"), case, strict=True)) | changes)
+            for case in HEADLINES
+        ]
+        assert days == approx([778, 314, 383, 189], abs=within)
 
 
 def test_the_course_of_contacts():

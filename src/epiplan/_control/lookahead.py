@@ -14,7 +14,7 @@ from epiplan._model.switches import INSTANT
 from epiplan._model.system import Model
 from epiplan._model.values import column, rows
 from epiplan._simulate.schemes import advance
-from epiplan._types import Floats, Ints, Symbolic
+from epiplan._types import Floats, Function, Ints, Symbolic
 
 _TRIALS = (-1.0, -0.5, 0.5, 1.0)
 _MOST_STEPS = 10_000
@@ -112,12 +112,15 @@ def influences(model: Model, quantities: Symbolic) -> Ints:
         used, quantities = found, rows(model.rates, np.flatnonzero(found))
 
 
+def moment(model: Model, expression: Symbolic) -> Function:
+    """As `Model.function`, but without seeking repeated subexpressions, which is slow among large calls."""
+    return ca.Function("moment", [model.t, model.x, model.u, model.p], [ca.densify(expression)])
+
+
 def at_start(model: Model, expression: Symbolic, levels: Floats) -> Floats:
     """Its entries at the initial state and nominal parameters, under the conditions of the first decision."""
     start = Bound(model.function("start", model.initial))(0, 0, 0, model.nominal)
-    return Bound(model.function("at_start", expression))(
-        model.plan_from + INSTANT, start, levels, model.nominal
-    )
+    return Bound(moment(model, expression))(model.plan_from + INSTANT, start, levels, model.nominal)
 
 
 def _collected(model: Model, rates: Symbolic) -> Symbolic:

@@ -6,12 +6,14 @@ takes a step down the cost, and projects that step onto the levels which the lin
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import casadi as ca
 import numpy as np
 
+from epiplan._control.account import Account, AccountableLaw
 from epiplan._control.endemic import endemic_slopes
-from epiplan._control.lookahead import LookAhead
+from epiplan._control.lookahead import LookAhead, moment
 from epiplan._control.projection import project, routine
 from epiplan._control.sight import viewpoint
 from epiplan._errors import InputError, suggest
@@ -24,6 +26,7 @@ from epiplan._model.values import Axes, Needs, Value, column, rows
 from epiplan._scenario.online import Online
 from epiplan._scenario.scenario import Scenario
 from epiplan._simulate.policy import Law
+from epiplan._simulate.run import Run
 from epiplan._types import Flags, Function, Symbolic
 
 LOOK_AHEAD = 21.0
@@ -37,7 +40,21 @@ def online(world: Model, assumed: Scenario, name: str) -> Law:
     """The online policy of that name. It observes the world, and forecasts with the assumed model."""
     with placed(assumed, "policies", name):
         controller = _Controller(world, assumed, name)
-        return controller.gliding() if controller.response else controller.jumping()
+        law = controller.gliding() if controller.response else controller.jumping()
+    notes = [f"At each review it looks {controller.days_ahead:g} days ahead."]
+    if controller.response:
+        notes.append("Its levels move between reviews, so policy.csv only samples them.")
+    return AccountableLaw(**vars(law), account=partial(_account, name, notes))
+
+
+def _account(name: str, notes: list[str], run: Run) -> Account:
+    unheeded = [
+        key for key, check in run.limits.items() if not (run.model.limits[key].peaks or check.met.all())
+    ]
+    warnings = [
+        f"{name} does not steer by {key}, a limit on the whole run, and breaks it." for key in unheeded
+    ]
+    return Account(notes=notes, warnings=warnings)
 
 
 class _Controller:
@@ -152,8 +169,7 @@ class _Controller:
 
     def _now(self, believed: Symbolic) -> Symbolic:
         """An expression of the believed model, at the world's present moment."""
-        world = self.world
-        return self.model.function("now", believed)(world.t + INSTANT, world.x, world.u, self.p)
+        return moment(self.model, believed)(self.world.t + INSTANT, self.world.x, self.world.u, self.p)
 
     def _heeded(self, matrix: Symbolic, own: Flags) -> Symbolic:
         """What the law uses of a matrix with a column for each movable level."""
@@ -213,8 +229,8 @@ class _Controller:
     ) -> Symbolic:
         """The levels nearest to a step from the present ones, among those whose lines keep the margin."""
         levels, span = ca.SX(self.world.u), self.span
-        box = (rows(bound - levels, self.movable) / span for bound in (low, high))
-        move = project(step, *box, ca.mtimes(slopes, ca.diag(span)), -self.margin - gaps)
+        down, up = (rows(bound - levels, self.movable) / span for bound in (low, high))
+        move = project(step, down, up, ca.mtimes(slopes, ca.diag(span)), -self.margin - gaps)
         levels[self.movable.tolist()] += span * move
         return ca.fmin(ca.fmax(levels, low), high)
 

@@ -20,10 +20,12 @@ _FOLLOWED = ("u", "patients", "v")
 
 @dataclass(frozen=True)
 class Ensemble:
-    """The mean and standard deviation of the followed quantities by day, and each run's own outcomes."""
+    """Statistics of the followed quantities by day, and each run's own outcomes."""
 
     mean: pd.DataFrame
     sd: pd.DataFrame
+    least: pd.DataFrame
+    most: pd.DataFrame
     runs: pd.DataFrame
 
 
@@ -35,11 +37,11 @@ def ensemble(days: int, changes: Mapping[str, Any], knows: bool = True) -> Ensem
         epiplan.load(STATEWIDE, set=settings), RUNS, policies="online", sensitivity=False
     ).runs
     paths = {name: runs[[f"{name}_{day}" for day in noted]].to_numpy() for name in _FOLLOWED}
-    mean, sd = (
+    mean, sd, least, most = (
         pd.DataFrame({name: reduce(path, axis=0) for name, path in paths.items()}, index=noted)
-        for reduce in (np.mean, np.std)
+        for reduce in (np.mean, np.std, np.min, np.max)
     )
-    return Ensemble(mean, sd, runs[["normal_day", "most_patients"]])
+    return Ensemble(mean, sd, least, most, runs[["normal_day", "most_patients"]])
 
 
 def _fans(ensembles: Mapping[str, Ensemble]) -> list[Plot]:
@@ -48,8 +50,8 @@ def _fans(ensembles: Mapping[str, Ensemble]) -> list[Plot]:
         days = when(one.mean.index, START)
         for name, plot in plots.items():
             mean, reach = one.mean[name], 3 * one.sd[name]
-            high = mean + reach if name == "patients" else (mean + reach).clip(upper=1)
-            plot.band(days, (mean - reach).clip(lower=0), high, color=color, opacity=0.15)
+            low, high = (mean - reach).clip(lower=one.least[name]), (mean + reach).clip(upper=one.most[name])
+            plot.band(days, low, high, color=color, opacity=0.15)
             plot.line(days, mean, label, color=color)
     plots["patients"].limit(days, LIMIT)
     return list(plots.values())
@@ -59,13 +61,14 @@ def full_uptake(done: Done) -> Findings:
     told, untold = done["ensemble"], done["ensemble, nominal controller"]
     median = float(told.runs["normal_day"].fillna(np.inf).median())
     return [
-        f"Each of {RUNS:,} runs draws twelve parameters within 15% of their values. The paper does not say "
-        "which parameters, nor the limit and the pace of vaccination: we take 8 patients per 100,000 and "
-        "20,000 doses a day, and tell the controller each run's true values. Beside it is a controller that "
-        "is not told.",
+        f"Each of {RUNS:,} runs draws twelve parameters within 15% of their values. The paper's text does "
+        "not say which parameters, nor the limit and the pace of vaccination: we take 8 patients per "
+        "100,000 and 20,000 doses a day, and tell the controller each run's true values. Beside it is a "
+        "controller that is not told.",
         Chart(
             _fans({"Knows the true values": told, "Assumes the nominal values": untold}),
-            "After Figure 1: the mean ± 3 standard deviations on every fifth day, cut to what is possible.",
+            "After Figure 1: the mean ± 3 standard deviations on every fifth day, cut to the range of the "
+            "runs.",
         ),
         Row(
             "Mean contacts after a year",
@@ -97,10 +100,10 @@ def variant(done: Done) -> Findings:
     restricted = levels[levels <= 0.999]
     return [
         "Transmission doubles on 21 December 2021. The controller has no warning, but forecasts with the new "
-        "rate from that day. Our reading: a limit of 8, 20,000 doses a day and an uptake of 70%.",
+        "rate from that day. We take the same limit and pace, and an uptake of 70%.",
         Chart(
-            [plot.mark(when(VARIANT_DAY, START), "Variant") for plot in plots],
-            f"After Figure 2: the mean of {RUNS:,} runs ± 3 standard deviations, cut to what is possible.",
+            [plot.mark(when(VARIANT_DAY, START)) for plot in plots],
+            f"After Figure 2: the mean of {RUNS:,} runs ± 3 standard deviations, cut to their range.",
         ),
         Row(
             "Lowest contacts after the variant, at the nominal values",
@@ -110,7 +113,7 @@ def variant(done: Done) -> Findings:
             source="Fig. 2",
         ),
         Row(
-            "Day from which contacts are normal for good",
+            "Day from which contacts stay normal, within four years",
             "recover",
             restricted.index[-1] + 1,
             between=(VARIANT_DAY, levels.index[-1]),

@@ -60,7 +60,7 @@ def regions(done: Done) -> Findings:
     local, central, given = done["regions"], done["regions, centralised"], done["regional parameters"]
     population = pd.Series(given["population"])
     protected = by_region(local, "v") @ population / population.sum()
-    levels = by_region(local, "u").loc[120]
+    levels = by_region(local, "u").T[120]
     days = [whole(day) or 0 for day in local.outcomes["normal_day"].values()]
     return [
         "Each region has its own controller, which sees the others' levels but answers for its own "

@@ -17,7 +17,7 @@ AUGUST = 153
 HEADLINES = {(8, 25_000, 0.5): 777, (8, 25_000, 0.6): 314, (6, 15_000, 0.7): 383, (20, 15_000, 0.7): 189}
 """The published days to normal contacts, by limit, doses a day and uptake."""
 READINGS: dict[str, dict[str, Any]] = {
-    "The authors' program": {},
+    "The settings of the authors' program": {},
     "The parameters printed in the paper": {
         "beta": 0.58,
         "sigma": 1 / 365,
@@ -28,7 +28,8 @@ READINGS: dict[str, dict[str, Any]] = {
     "The peak of the next 365 days": {"policies.online.forecast": "peak", "policies.online.look_ahead": 365},
     "No margin of 2% below the limit": {"policies.online.margin": 0},
 }
-_WEIGHTS = (0, 5_000, 20_000)
+_CELLS = list(product((1, 2), DOSES, UPTAKES))
+_WEIGHTS = (20_000, 5_000, 0)
 
 Case = tuple[int, int, float]
 
@@ -83,6 +84,7 @@ def headlines(done: Done) -> Findings:
 
 def _grid_chart(done: Done, outcome: str, label: str, caption: str) -> Chart:
     plots = []
+    top = max(done["grid", *cell][outcome].max() for cell in _CELLS)
     for doses in DOSES:
         plot = Plot(f"{doses:,} doses a day", x="Limit, patients per 100,000", y=label, height=260)
         for (uptake, color), variant in product(zip(UPTAKES, COLORS, strict=False), (1, 2)):
@@ -95,6 +97,7 @@ def _grid_chart(done: Done, outcome: str, label: str, caption: str) -> Chart:
                 dash=dash,
                 width=1.7,
             )
+        plot.layout["yaxis"]["range"] = [0, 1.05 * top]
         plots.append(plot)
     return Chart(plots, caption)
 
@@ -152,10 +155,10 @@ def _uptake_rows(grid: pd.DataFrame) -> list[Row]:
 
 def _august_rows(grid: pd.DataFrame) -> list[Row]:
     def least(outcome: str, uptake: float) -> int | None:
-        days = grid.loc[(25_000, uptake), outcome]
+        days = grid[outcome][25_000][uptake]
         return min(days.index[days <= AUGUST], default=None)
 
-    note = "The text calls day 153 1 October; it is 1 August. We take the day, and 25,000 doses a day."
+    note = "The text dates day 153 to 1 October, but it is 1 August. We take the day, and 25,000 doses a day."
     deaths = grid["deaths_by_august"].groupby("limit")
     claims = [
         ("normal_day", "normal", 0.6, 16),
@@ -221,15 +224,16 @@ def endemic(done: Done) -> Findings:
     levels, loads = contacts(), patients()
     for weight in _WEIGHTS:
         curves = done["endemic", weight].curves
-        levels.line(when(curves.index, START), curves["u"], f"q = {weight:,}")
-        loads.line(when(curves.index, START), curves["patients"], f"q = {weight:,}")
-    last = done["endemic", _WEIGHTS[-1]].curves["u"].iloc[-1]
+        levels.line(when(curves.index, START), curves["u"], f"q = {weight:,}", width=1.5)
+        loads.line(when(curves.index, START), curves["patients"], f"q = {weight:,}", width=1.5)
+    last = done["endemic", _WEIGHTS[0]].curves["u"].iloc[-1]
     return [
-        "The paper's law also weighs the infections that would remain in the long run. It gives no weight, "
-        "and the authors' program leaves the term out. Here it is q i² / 2, with a limit of 8 and an uptake "
-        "of 50%.",
+        "The paper's law also weighs the infections that would remain in the long run. Its text gives no "
+        "weight, and the authors' program leaves the term out. Here it is q i² / 2, with a limit of 8 and "
+        "an uptake of 50%. The heaviest weight makes contacts swing in the first year: it pushes them down "
+        "to where the infection would die out, and there the term vanishes.",
         Chart([levels, loads], "A cost on endemic infection keeps some restrictions in place."),
-        Row(f"Contacts after four years with q = {_WEIGHTS[-1]:,}", None, last),
+        Row(f"Contacts after four years with q = {_WEIGHTS[0]:,}", None, last),
     ]
 
 
@@ -246,7 +250,7 @@ PARTS = [
     Part(
         "Limits, doses and uptake",
         grid,
-        {("grid", *cell): partial(over_limits, *cell) for cell in product((1, 2), DOSES, UPTAKES)},
+        {("grid", *cell): partial(over_limits, *cell) for cell in _CELLS},
     ),
     Part(
         "The endemic term",
