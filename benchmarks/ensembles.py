@@ -3,7 +3,7 @@
 The model is that of Bianchin et al. (2022), for one region (7 states) and for eleven (77), with twelve
 parameters drawn within 15% of their values. The regions' mixing matrix is made up. Every contender takes
 10,000 runs through 730 daily Runge-Kutta steps in double precision, and returns the final states, which must
-agree. They run in turns, and the best wall time of each is shown. epiplan and JAX may use every core; NumPy
+agree. They run in turns, and the best time of each is shown. epiplan and JAX may use every core; NumPy
 uses one, so the kernel on one thread is shown too. The last contender is epiplan's default for a scenario
 that names no scheme, in which each run controls its own error. Memory is the peak of a process of its own.
 """
@@ -147,9 +147,10 @@ def with_jax(regions):
 
 
 def timed(job):
-    began = time.perf_counter()
+    """Wall and processor seconds, and the answer."""
+    began = np.array([time.perf_counter(), time.process_time()])
     answer = job()
-    return time.perf_counter() - began, answer
+    return np.array([time.perf_counter(), time.process_time()]) - began, answer
 
 
 def with_epiplan(problem, draws):
@@ -157,7 +158,7 @@ def with_epiplan(problem, draws):
     model = model_of(problem, draws.names)
     compiling, batch = timed(lambda: Batch(model, baseline(model)))
     checking, _ = timed(lambda: batch.check(draws.values))
-    preparing = f"{compiling:.2f} + {checking:.2f} to check"
+    preparing = f"{compiling[0]:.2f} + {checking[0]:.2f} to check"
     return preparing, lambda count=None: batch.run(draws.values, threads=count).figures[:, 1:]
 
 
@@ -177,22 +178,17 @@ def compare(regions):
     seconds, answers = {name: [] for name in jobs}, {}
     for _ in range(ROUNDS):
         for name, job in jobs.items():
-            if sum(seconds[name]) < 10:
+            if sum(wall for wall, _ in seconds[name]) < 10:
                 took, answers[name] = timed(job)
                 seconds[name].append(took)
     preparing = {"epiplan": compiling, "epiplan, error control": compiling_default}
-    preparing["JAX, warm"] = f"{max(warming - min(seconds['JAX, warm']), 0):.2f}"
-    for name, times in seconds.items():
-        ratio, gap = min(times) / min(seconds["epiplan"]), np.abs(answers[name] - answers["epiplan"]).max()
+    best = {name: np.min(times, axis=0) for name, times in seconds.items()}
+    preparing["JAX, warm"] = f"{max(warming[0] - best['JAX, warm'][0], 0):.2f}"
+    for name, times in best.items():
+        gap = np.abs(answers[name] - answers["epiplan"]).max()
         assert gap < (1e-5 if "error" in name else 1e-12), name
-        cells = [
-            7 * regions,
-            name,
-            f"{min(times):.3f}",
-            f"{ratio:.1f}",
-            preparing.get(name, ""),
-            f"{gap:.0e}",
-        ]
+        ratios = [f"{ratio:.1f}" for ratio in times / best["epiplan"]]
+        cells = [7 * regions, name, f"{times[0]:.3f}", *ratios, preparing.get(name, ""), f"{gap:.0e}"]
         print("|", " | ".join(map(str, cells)), "|")
 
 
@@ -201,7 +197,7 @@ def million():
 
     took, _ = timed(lambda: epiplan.stress(scenario(1), runs=1_000_000, policies=["baseline"]).summary)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-    print(f"A whole stress test of a million runs of 7 states: {took:.1f} s, at most {peak:.0f} MB.\n")
+    print(f"A whole stress test of a million runs of 7 states: {took[0]:.1f} s, at most {peak:.0f} MB.\n")
 
 
 if __name__ == "__main__":
@@ -210,7 +206,9 @@ if __name__ == "__main__":
     else:
         # First, and in a process of its own, so that the peak of memory is its alone.
         subprocess.run([sys.executable, __file__, "million"], check=True)
-        print("| States | Contender | Seconds | × epiplan | Seconds to compile | Largest difference |")
-        print("|---|---|---|---|---|---|")
+        print(
+            "| States | Contender | Seconds | × epiplan | × in CPU time | Seconds to compile | Difference |"
+        )
+        print("|---|---|---|---|---|---|---|")
         compare(1)
         compare(11)

@@ -43,7 +43,7 @@ def test_senseless_requests_are_refused(options):
 
 def test_without_dask_the_remedy_is_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(InputError, match=r"epiplan\[cluster\]"), pool(scheduler="tcp://127.0.0.1:1"):
+    with pytest.raises(InputError, match=r"\[cluster\]"), pool(scheduler="tcp://127.0.0.1:1"):
         pass
 
 

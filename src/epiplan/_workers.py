@@ -126,7 +126,9 @@ def _cluster(address: str) -> Iterator[Pool]:
         from distributed import Client, KilledWorker
     except ImportError:
         raise InputError(
-            "Running on a cluster needs Dask", "Install it: pip install 'epiplan[cluster]'", "scheduler"
+            "Running on a cluster needs Dask",
+            "In epiplan's source folder, run: pip install '.[cluster]'",
+            "scheduler",
         ) from None
     logging.getLogger("distributed.client").setLevel(logging.CRITICAL)  # failures are reported below
     try:
