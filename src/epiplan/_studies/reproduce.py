@@ -1,5 +1,6 @@
 """Recomputing a paper: run its study's jobs, and set the findings beside what was published."""
 
+import operator
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -19,7 +20,7 @@ from epiplan._scenario.load import EXAMPLES, sources
 from epiplan._studies import papers
 from epiplan._studies.rows import AGREES, CHEAPER, DIFFERS, NOT_RUN, UNPUBLISHED, Row
 from epiplan._studies.study import Done, Part, Study
-from epiplan._workers import pool, threads
+from epiplan._workers import _task, pool, threads
 
 _TONES: dict[str, Tone] = {AGREES: "good", DIFFERS: "warn", CHEAPER: "strong", UNPUBLISHED: "faint"}
 
@@ -29,6 +30,9 @@ def reproduce(paper: str, *, workers: int | None = None, scheduler: str | None =
 
     The result's `table` sets each published value beside ours, with a verdict. An experiment whose data
     file is missing is listed as not run. This takes minutes, on every core unless `workers` says otherwise.
+
+    >>> import epiplan
+    >>> epiplan.reproduce("magirou2020").table.query("verdict == 'differs'")  # doctest: +SKIP
     """
     study = study_of(paper)
     missing = {part.title: _missing(part) for part in study.parts}
@@ -51,8 +55,8 @@ def study_of(paper: str) -> Study:
 
 
 def _quietly(job: Callable[[], Any]) -> Any:
-    with listening(None):
-        return job()
+    """Even in this process a job runs as a task: silent, and without workers of its own."""
+    return _task(operator.call, job)
 
 
 def _missing(part: Part) -> str:
@@ -126,7 +130,7 @@ class Reproduction(Result):
             Section(one.title, [Notice(f"Not run. {one.missing}")] if one.missing else _blocks(one))
             for one in self._experiments
         ]
-        plain = [[row.quantity, _published(row), _computed(row), _verdict(row)] for row in rows]
+        plain = [[Cell(row.quantity), _published(row), _computed(row), _verdict(row)] for row in rows]
         table = Table(["Quantity", "Published", "Computed", "Verdict"], plain)
         headline: list[Block] = [self._study.citation, self._tally()]
         return Page("Reproduction", self._study.title, lead, headline, sections, terminal=[table])

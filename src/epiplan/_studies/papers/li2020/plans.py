@@ -2,9 +2,11 @@
 
 from functools import partial
 from itertools import product
+from typing import Any
 
 import pandas as pd
 
+import epiplan
 from epiplan._studies.study import (
     GREY,
     Chart,
@@ -15,6 +17,7 @@ from epiplan._studies.study import (
     Record,
     Row,
     planned,
+    record,
     simulated,
 )
 
@@ -156,23 +159,34 @@ def gradient(done: Done) -> Findings:
     ]
 
 
-def mistimed(isolation: float) -> tuple[Record, Record]:
-    """The plan made for day 30, and what it does when begun on day 60."""
-    early = planned(NAME, {"isolation": isolation, "time.plan_from": 30})
-    late = early.policy.assign(day=early.policy["day"] + 30).iloc[:-1]
-    return early, simulated(NAME, {"isolation": isolation}, late)
+def mistimed(isolation: float) -> list[tuple[Record, Record]]:
+    """Each locally best plan for day 30, cheapest first, and what it does when begun on day 60."""
+    best = epiplan.plan(epiplan.load(NAME, set={"isolation": isolation, "time.plan_from": 30}))
+    return [
+        (record(plan), simulated(NAME, {"isolation": isolation}, a_block_late(plan.policy)))
+        for plan in (best, *best.alternatives)
+    ]
+
+
+def a_block_late(policy: pd.DataFrame) -> pd.DataFrame:
+    return policy.assign(day=policy["day"] + 30).iloc[:-1]
 
 
 def late_plans(done: Done) -> Findings:
     rates, deaths, rows = [], [], []
     for isolation, (on_time, delayed) in TABLE_1.items():
-        title, timely, late = f"{isolation:.0%} isolation", done[isolation, 1], done["late", isolation][1]
+        title, timely = f"{isolation:.0%} isolation", done[isolation, 1]
+        (early, late), *rivals = done["late", isolation]
         rates.append(_rates(title, late))
         plot = Plot(title, x="Day", y="Deaths per 100,000")
         plot.line(timely.curves.index, 1e5 * timely.curves["D"], "Planned for day 60")
         deaths.append(plot.line(late.curves.index, 1e5 * late.curves["D"], "Planned for day 30"))
         rows += health_and_work(f"{title}, plan on time", timely, on_time, "Table 1")
         rows += health_and_work(f"{title}, plan late", late, delayed, "Table 1")
+        for rank, (rival, outcome) in enumerate(rivals, 2):
+            note = f"As planned it costs {rival.cost:,.0f}, against {early.cost:,.0f}"
+            quantity = f"{title}, local optimum {rank} late: deaths per 100,000"
+            rows.append(Row(quantity, None, outcome.outcomes[DEATHS], note=note))
     return [
         "A plan made for day 30 is begun on day 60, when the epidemic has grown.",
         Chart(rates, "The late plans (figure S7)."),
@@ -203,7 +217,7 @@ _OPTIMA = {
     (isolation, weight): partial(planned, NAME, {"isolation": isolation, "health_weight": weight})
     for isolation, weight in product(ISOLATIONS, WEIGHTS)
 }
-_BALANCED = {key: job for key, job in _OPTIMA.items() if key[1] == 1}
+_BALANCED: dict[Any, Any] = {key: job for key, job in _OPTIMA.items() if key[1] == 1}
 _START = pd.DataFrame({"day": [60]} | dict.fromkeys(RATES, 0.9 * 5))
 _DESCENTS = {
     ("gradient", isolation): partial(

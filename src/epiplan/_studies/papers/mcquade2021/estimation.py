@@ -99,7 +99,7 @@ def _attributed(scenario: Any, how: str) -> Any:
 def _contact(zone: str) -> str:
     """An expression: the polynomial of degree 8 through the reproduction number, over its maximum."""
     means = reproduction(zone)["mean"][START:]
-    days, half = (means.index - START).days.to_numpy(), (END - START).days / 2
+    days, half = (pd.DatetimeIndex(means.index) - START).days.to_numpy(), (END - START).days / 2
     curve = np.polynomial.Polynomial.fit(days, means, 8, domain=[0, 2 * half])
     terms = curve.coef / curve(days).max()
     return " + ".join(f"({term:.10g}) * (t / {half} - 1)^{power}" for power, term in enumerate(terms))

@@ -70,7 +70,7 @@ def cases(state: str | None = None) -> pd.DataFrame:
 def early_growth(state: str | None) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     """The running totals, and the estimates from the threshold to the cut-off if there can be any."""
     daily = cases(state)
-    early = daily[daily.sum(axis=1).cumsum() > THRESHOLD].loc[:CUT_OFF]  # type: ignore[misc]
+    early = daily[daily.sum(axis=1).cumsum() > THRESHOLD].loc[:CUT_OFF]
     try:
         found = (
             epiplan.growth(dict(early.items()), method="cumulative", since=early.index.min().date())

@@ -103,7 +103,7 @@ def seir(done: Done) -> Findings:
     return [
         "The paper finds plans like those without a latent stage, at weights that it does not give. So do "
         "we at 0.2 and 0.8. At 1 and 5 the best plan found begins with weeks of the strictest lockdown, "
-        "after which only about one person is still infected. A model of continuous numbers means little "
+        "after which only about one person is still infectious. A model of continuous numbers means little "
         "there.",
         Chart([priced(title, run) for title, run in cases.items()], "Figure H1."),
         *(row for title, run in cases.items() for row in measures(title, run)),
