@@ -1,9 +1,11 @@
-"""Two large problems on real data: 16 ages with three controls, and 51 regions with a control and a limit each.
+"""Two large problems on real data: 16 ages with three controls, and 51 regions with a control and a limit
+each.
 
 Both are weekly for a year, from one start. The peer for the regions is a NumPy script with a hand-derived
-adjoint of daily Runge-Kutta steps, and L-BFGS-B inside an augmented Lagrangian, stopped once it is within 0.1%
-of every limit and its cost has settled to 0.01%. Each contender runs once in a process of its own: seconds are
-CPU time without imports, and memory is that process's peak. The epidemics' rates are assumed, not fitted.
+adjoint of daily Runge-Kutta steps, and L-BFGS-B inside an augmented Lagrangian, stopped once it is within
+0.1% of every limit and its cost has settled to 0.01%. Each contender runs once in a process of its own:
+seconds are CPU time without imports, and memory is that process's peak. The epidemics' rates are assumed, not
+fitted.
 """
 
 import os

@@ -1,9 +1,10 @@
 """Planning `germany` with daily decisions, against a script that an expert would write, and against rockit.
 
-The expert's script scales the states, starts from a simulated run, maps one Runge-Kutta step over the days and
-uses IPOPT's adaptive barrier; its constant lockdown of 0.4 is the quickest of five tried that reach this optimum. rockit gets the same model with `expand` on and a constant first guess. All must
-reach the same cost within 0.1%. Each time is the best of several turns, in CPU seconds. Ours counts reading the
-scenario, building the problem and the replay; nobody's counts imports. rockit runs once.
+The expert's script scales the states, starts from a simulated run, maps one Runge-Kutta step over the days
+and uses IPOPT's adaptive barrier; its constant lockdown of 0.4 is the quickest of five tried that reach this
+optimum. rockit gets the same model with `expand` on and a constant first guess. All must reach the same cost
+within 0.1%. Each time is the best of several turns, in CPU seconds. Ours counts reading the scenario,
+building the problem and the replay; nobody's counts imports. rockit runs once.
 
 The horizon is stretched on a seasonal SIRS model, which has a wave to manage in every year. Its memory is the
 growth of the peak of a process of its own.
@@ -75,7 +76,7 @@ def with_rockit():
         ocp.at_t0(i) == SEEDS,
         load <= 1,
         i >= 0,
-        0 <= (u <= STRICTEST),
+        (u <= STRICTEST) >= 0,
     ):
         ocp.subject_to(constraint)
     for symbol, value in ((s, SIZE), (i, SEEDS), (u, 0.3)):

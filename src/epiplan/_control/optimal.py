@@ -1,6 +1,6 @@
 """The best plan that can be found for a scenario."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
 from typing import Literal
@@ -10,7 +10,7 @@ import numpy as np
 from epiplan._control.solve.planner import Found, Planner
 from epiplan._control.solve.reasons import Reasons, reasons_for
 from epiplan._control.solve.risk import Safety, risks_of, safest
-from epiplan._control.solve.search import distinct_optima, search
+from epiplan._control.solve.search import NoConvergenceError, Searched, distinct_optima, search
 from epiplan._control.solve.tiers import choices_of, tiered
 from epiplan._errors import InputError
 from epiplan._estimate.infection import infected_positions
@@ -21,7 +21,7 @@ from epiplan._simulate.policy import Schedule
 from epiplan._simulate.run import Run
 
 _UNSETTLED = (
-    "The optimiser's grid and the accurate simulation still differed at the finest grid, as happens when a rate or "
+    "The optimiser and the accurate simulation still differed on the finest grid, as happens when a rate or "
     "a cost jumps at a threshold. The figures are the simulation's, but a better plan may exist."
 )
 
@@ -70,7 +70,10 @@ def optimise(
     model, risks = planner.judged, risks_of(planner.judged, risk)
     if not planner.problem(0).free.any():
         return _foregone(planner)
-    found, count = search(planner, starts, seed, guesses, workers, scheduler)
+    searching = partial(
+        search, starts=starts, seed=seed, guesses=guesses, workers=workers, scheduler=scheduler
+    )
+    planner, (found, count) = _persisting(planner, searching, method == "auto")
     free_cost, safety = None, None
     if choices_of(found[0].problem):
         free_cost = found[0].run.cost if found[0].run.met else None
@@ -85,6 +88,44 @@ def optimise(
     return Optimum(
         best.run, planner.method, count, alternatives, warnings, free_cost, safety, best if smooth else None
     )
+
+
+def _persisting(
+    planner: Planner, searching: Callable[[Planner], Searched], any_method: bool
+) -> tuple[Planner, Searched]:
+    """Try the other method if one fails, and look closer if the plan uses a sliver of a control's range."""
+    try:
+        searched = searching(planner)
+    except NoConvergenceError:
+        if not (any_method and planner.method == "direct"):
+            raise
+        planner = Planner(planner.scenario, "adjoint")
+        searched = searching(planner)
+    for _ in range(3):
+        best = searched[0][0]
+        problem, used = best.problem, np.zeros(planner.judged.controls.size)
+        np.maximum.at(used, problem.entries, best.solution.shares * (problem.upper - problem.lower))
+        most = np.zeros(len(used))
+        np.maximum.at(most, problem.entries, problem.upper - problem.lower)
+        # A barrier leaves an unused control a hair off its bound; then dropping it costs nothing.
+        slivers = (used < 1e-2 * most) & ~np.isin(
+            np.arange(len(used)), [c.entry for c in choices_of(problem)]
+        )
+        without = problem.trace(best.solution.shares * ~slivers[problem.entries])
+        if (
+            without.cost < best.run.cost + 1e-2 * abs(best.run.cost)
+            and without.excess < max(best.run.excess, 0) + 1e-2
+        ):
+            break
+        closer = Planner(planner.scenario, planner.method, reach=np.where(slivers, 5 * used, planner.reach))
+        try:
+            again = searching(closer)
+        except NoConvergenceError:
+            break
+        if again[0][0].rank >= best.rank:
+            break
+        planner, searched = closer, again
+    return planner, searched
 
 
 def _foregone(planner: Planner) -> Optimum:
@@ -106,6 +147,6 @@ def _rising(run: Run) -> list[str]:
         return []
     return [
         f"Infections are rising on the last day, by {last / before - 1:.1%} a day. Nothing after "
-        f"{model.calendar.name(model.days)} is counted, so the plan may relax too soon. Lengthen the horizon, "
-        "or add a limit or a cost on the final state."
+        f"{model.calendar.name(model.days)} is counted, so the plan may relax too soon. "
+        "Lengthen the horizon, or add a limit or a cost on the final state."
     ]

@@ -73,7 +73,9 @@ def test_budget_is_spread_evenly_whatever_the_size_of_the_cost(size):
 
 @pytest.mark.parametrize("method", ["direct", "adjoint"])
 def test_peak_in_a_cost(method):
-    """A constant level is the lowest peak that covers the distance, and peak^2 + (10 - 10 peak)^2 is least here."""
+    """A constant level is the lowest peak that covers the distance, and peak^2 + (10 - 10 peak)^2 is least
+    here.
+    """
     case = steered(10, 0, 2, 1, start=0, costs={"peak": "peak(u)^2", "miss": "(final(x) - 10)^2"})
     run = optimise(case, method=method, starts=1).run
     assert run.cost == pytest.approx(100 / 101, rel=1e-3)
@@ -115,9 +117,12 @@ def test_controls_with_different_blocks_and_one_held_fixed():
     }
     case = scenario(7, controls=controls, costs={"all": "integral((a - t)^2 + (b - t)^2 + c^2)"})
     levels = optimise(case, starts=1).run.schedule.at(np.arange(7.0))
-    assert levels.T == pytest.approx(
-        np.array([[1, 1, 3, 3, 5, 5, 6.5], [1.5, 1.5, 1.5, 4.5, 4.5, 4.5, 6.5], [1, 1, 1, 1, 2, 2, 2]]),
-        abs=1e-4,
+    assert (
+        pytest.approx(
+            np.array([[1, 1, 3, 3, 5, 5, 6.5], [1.5, 1.5, 1.5, 4.5, 4.5, 4.5, 6.5], [1, 1, 1, 1, 2, 2, 2]]),
+            abs=1e-4,
+        )
+        == levels.T
     )
 
 

@@ -94,6 +94,13 @@ HARD = {
         costs={"health": "integral(30 * I)"},
         limits={"stock": "V <= 0.002 * t", "beds": "I <= 0.08"},
     ),
+    "powers of what starts at zero": lambda: lockdown(
+        u={"max": "where(t < 20, 0, 0.8)"},
+        compartments={"H": 0},
+        flows={"admission": {"to": "H", "rate": "I / 10"}, "discharge": {"from": "H", "rate": "H / 10"}},
+        costs={"measures": "integral(u^1.5)", "health": "integral(500 * H^1.5)"},
+    ),
+    "at the limit from the start": lambda: lockdown(seeds=0.05, limits={"beds": "I <= 0.05"}),
     "deaths that jump when beds are full": lambda: lockdown(
         costs={"health": "integral(where(I > 0.05, 60, 10) * I)"}
     ),
@@ -107,6 +114,12 @@ def test_hard_problems_need_no_hints(name):
     assert not any("finest grid" in warning for warning in best.warnings)
     assert best.run.cost < min((run.cost for run in constants(best.run) if run.met), default=np.inf)
     assert no_nudge_helps(best.run)
+
+
+def test_a_bound_that_is_far_too_wide_changes_nothing():
+    tables = {"flows": {"infection": {"from": "S", "to": "I", "rate": "beta * S * I / (1 + u)"}}}
+    snug, wide = (lockdown(u={"max": top}, limits={"beds": "I <= 0.05"}, **tables) for top in (5, 1e6))
+    assert optimise(wide, starts=2).run.cost == pytest.approx(optimise(snug, starts=2).run.cost, rel=1e-3)
 
 
 def test_stiff_model_gets_the_plan_of_its_limit():
@@ -137,7 +150,9 @@ def test_a_failed_solve_is_no_plan(monkeypatch):
     for options in (direct._SKETCH, direct._NEAR):
         monkeypatch.setitem(options, "max_iter", 1)
     with pytest.raises(epiplan.EpiplanError, match="did not converge"):
-        optimise(lockdown(limits={"beds": "I <= 0.05"}), starts=2)
+        optimise(lockdown(limits={"beds": "I <= 0.05"}), method="direct", starts=2)
+    rescued = optimise(lockdown(limits={"beds": "I <= 0.05"}), starts=1)
+    assert (rescued.method, rescued.status) == ("adjoint", "optimal")
 
 
 @pytest.mark.parametrize("method", ["gradient", "pontryagin"])

@@ -73,7 +73,7 @@ class _Merit:
         ):
             own[len(own) - ends :] = theirs[len(theirs) - ends :]
             gathered = theirs[: len(theirs) - ends].reshape(len(days), -1).cumsum(axis=0)
-            for curve, counted in enumerate(problem.by_curve(counts).T):  # type: ignore[arg-type]
+            for curve, counted in enumerate(problem.by_curve(counts).T):
                 so_far = np.interp(problem.sample_days[counted], days, gathered[:, curve])
                 problem.by_curve(own)[counted, curve] = np.diff(so_far, prepend=0)
         self.penalty = earlier.warm["penalty"] / self.samples / 4

@@ -51,7 +51,9 @@ def _size(values: Floats, others: list[Floats]) -> Floats:
 
 
 def _pinned(problem: Problem, trace: Trace, given: Floats) -> Flags:
-    """A peak that is wanted high would rise off its curve, so it is tied to the moment at which the guess peaks."""
+    """A peak that is wanted high would rise off its curve, so it is tied to the moment at which the guess
+    peaks.
+    """
     pinned, count = np.zeros(len(trace.rows), dtype=bool), len(trace.peaks)
     if count:
         slopes, limits = Bound(problem.stage.ending_back), problem.terms.ends.numel()
@@ -63,5 +65,5 @@ def _pinned(problem: Problem, trace: Trace, given: Floats) -> Flags:
             np.flatnonzero((np.array([cost, *(other - cost for other in others)]) < 0).any(axis=0)) - count
         )
         heights = problem.by_curve(np.where(problem.counted, trace.rows, -np.inf))
-        problem.by_curve(pinned)[heights[:, wanted].argmax(axis=0), wanted] = True  # type: ignore[arg-type]
+        problem.by_curve(pinned)[heights[:, wanted].argmax(axis=0), wanted] = True
     return pinned

@@ -1,7 +1,7 @@
 """The best sequence of tiers for a few controls, by dynamic programming over the states that they can reach.
 
-Every allowed sequence is followed at once. While there are few, the search is exhaustive. Beyond that, of those
-that have reached nearly the same state, only the most promising goes on.
+Every allowed sequence is followed at once. While there are few, the search is exhaustive. Beyond that, of
+those that have reached nearly the same state, only the most promising goes on.
 """
 
 import itertools
@@ -12,7 +12,7 @@ import numpy as np
 from epiplan._control.solve.logarithms import scales_for
 from epiplan._control.solve.problem import Problem
 from epiplan._model.calls import Bound, over
-from epiplan._types import Floats, Ints
+from epiplan._types import Flags, Floats, Ints
 
 OPERATIONS = 3e8
 """The work that one search may take, which sets how many sequences it keeps."""
@@ -47,7 +47,7 @@ class _Paths:
     def excess(self, problem: Problem) -> Floats:
         """The worst so far over the limits that hold at every moment."""
         worst = self.highest[:, :, : problem.terms.gaps.numel()].max(axis=(1, 2), initial=0)
-        return np.nan_to_num(worst, nan=np.inf)
+        return np.where(np.isnan(worst), np.inf, worst)
 
     def __getitem__(self, rows: Ints) -> "_Paths":
         return _Paths(*(getattr(self, part.name)[rows] for part in fields(self)))
@@ -127,7 +127,7 @@ def _branched(problem: Problem, choices: list[Choice], paths: _Paths, stage: int
     return paths
 
 
-def _advance(problem: Problem, step: Bound, paths: _Paths, stage: int, counts: np.ndarray) -> None:  # type: ignore[type-arg]
+def _advance(problem: Problem, step: Bound, paths: _Paths, stage: int, counts: Flags) -> None:
     x, shares, _, row, given = (array.reshape(_CHUNK, -1) for array in step.inputs)
     row[:] = problem.table[stage]
     for index, future in enumerate(problem.futures):

@@ -1,11 +1,11 @@
-"""Direct multiple shooting: the states at every node are variables too, and IPOPT has exact second derivatives."""
+"""Direct multiple shooting: every node's state is a variable too, and IPOPT has exact second derivatives."""
 
 import numpy as np
 
 from epiplan._control.solve.logarithms import pieces, scales_for, stage_numbers
 from epiplan._control.solve.problem import Aim, Problem, Solution, Start
 from epiplan._control.solve.program import Program, Repeat, run
-from epiplan._types import Floats
+from epiplan._types import Floats, Ints
 
 _OPTIONS = {
     "nlp_scaling_method": "none",
@@ -22,15 +22,15 @@ _OPTIONS = {
     "mumps_scaling": 0,
     "mumps_permuting_scaling": 0,
     "mumps_mem_percent": 100,
-    "honor_original_bounds": "yes",
+    "bound_relax_factor": 0.0,
 }
-# The objective is scaled by the number of bounds, so the barrier parameter is the share of the cost that it blurs.
+# The objective is scaled by the number of bounds, so the barrier parameter is the share of the cost that it
+# blurs.
 _SKETCH = {"mu_init": 1e-2, "tol": 1e-4, "acceptable_tol": 1e-3}
 _NEAR = {"mu_init": 1e-4, "tol": 1e-7, "acceptable_tol": 1e-5, "bound_push": 1e-4, "bound_frac": 1e-4}
 _AGAIN = {"warm_start_init_point": "yes", "mu_init": 1e-5, "tol": 1e-5, "acceptable_tol": 1e-4} | {
     f"warm_start_{name}": 1e-6 for name in ("bound_push", "bound_frac", "slack_bound_push", "mult_bound_push")
 }
-STATS = []
 
 
 def solve(problem: Problem, aim: Aim, shares: Floats, start: Start, earlier: Solution | None) -> Solution:
@@ -61,7 +61,7 @@ def solve(problem: Problem, aim: Aim, shares: Floats, start: Start, earlier: Sol
         upper[tops[-1]] = np.inf if aim.closest else 0
         own = layout.rows[index]
         floor[own[own > 0]] = np.where(aim.pinned[index], 0, -np.inf)[own > 0]
-        ceiling[own[own > 0]] = np.minimum(aim.allowed[index], 1e3)[own > 0]
+        ceiling[own[own > 0]] = np.minimum(aim.allowed[index] + 1e-8, 1e3)[own > 0]
         stages.append(stage_numbers(problem, scales, given))
         endings.append(given)
         states.append(scales[1:])
@@ -71,7 +71,7 @@ def solve(problem: Problem, aim: Aim, shares: Floats, start: Start, earlier: Sol
     found, stats = run(
         solver, x0=guess, p=numbers, lbx=lower, ubx=upper, lbg=floor[1:], ubg=ceiling[1:], **warm
     )
-    STATS.append(stats)
+
     multipliers = np.where(layout.rows > 0, np.append(0, found["lam_g"])[layout.rows], 0) / weight
     with np.errstate(over="ignore"):
         found["states"] = np.sinh(found["x"][layout.nodes[:, 1:]]) * states
@@ -97,7 +97,7 @@ class _Transcription:
         self.rows[:, problem.ever_counted] = rows(futures, int(problem.ever_counted.sum()))
         split = self.rows.shape[1] - ends
 
-        def by_stage(*parts: np.ndarray) -> np.ndarray:  # type: ignore[type-arg]
+        def by_stage(*parts: Ints) -> Ints:
             spread = [np.broadcast_to(part, (futures, stages, part.shape[-1])) for part in parts]
             return np.concatenate(spread, axis=2).reshape(futures * stages, -1)
 
@@ -114,6 +114,6 @@ class _Numbering:
     def __init__(self, count: int) -> None:
         self.count = count
 
-    def __call__(self, *shape: int) -> np.ndarray:  # type: ignore[type-arg]
+    def __call__(self, *shape: int) -> Ints:
         first, self.count = self.count, self.count + int(np.prod(shape))
         return np.arange(first, self.count).reshape(shape)

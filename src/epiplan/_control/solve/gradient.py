@@ -1,7 +1,7 @@
 """The projected adjoint gradient with Armijo steps, after Li et al. (2020).
 
-The gradient is averaged over each decision's days and then clipped, which is a true projection. The first step
-that each line search tries is Barzilai and Borwein's, so that the method needs no scale from the user.
+The gradient is averaged over each decision's days and then clipped, which is a true projection. The first
+step that each line search tries is Barzilai and Borwein's, so that the method needs no scale from the user.
 """
 
 import numpy as np
@@ -32,7 +32,7 @@ def solve(problem: Problem, aim: Aim, shares: Floats, start: Start, earlier: Sol
             break
         there = problem.backward(trial, tops, given, x, totals, none)[0] * problem.free
         moved, bend = trial - shares, (trial - shares) @ (there - slopes)
-        length = moved**2 @ durations / bend if bend > 0 else 4 * length
+        length = float(moved**2 @ durations / bend) if bend > 0 else 4 * length
         shares, slopes = trial, there
         costs.append(cost)
         stalled = len(costs) > PATIENCE and costs[-PATIENCE] - cost <= tolerance * abs(cost)

@@ -1,5 +1,6 @@
 """How time is cut up: steps of a scheme, gathered into stages on which the controls are constant."""
 
+import itertools
 from dataclasses import dataclass
 
 import casadi as ca
@@ -27,7 +28,7 @@ class Grid:
 
     @property
     def steps(self) -> int:
-        return self.times.shape[1] - 1
+        return len(self.times[0]) - 1
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,9 @@ class Pace:
 
 
 def pace_of(terms: Terms, parameters: Floats, x: Floats) -> Pace:
-    """From the model's fastest rates in some states, evenly spread over the plan, with the controls at either end."""
+    """From the model's fastest rates in some states, evenly spread over the plan, with the controls at either
+    end.
+    """
     model, size = terms.model, len(terms.kept)
     days = np.linspace(model.plan_from, model.days - 4 * INSTANT, len(x))
     moments = np.tile(days, 2), np.tile(x[:, terms.kept], (2, 1)), np.concatenate(model.controls.bounds(days))
@@ -55,7 +58,9 @@ def pace_of(terms: Terms, parameters: Floats, x: Floats) -> Pace:
 
 
 def grid_for(terms: Terms, pace: Pace, detail: int, switches: Floats) -> Grid:
-    """Detail 0 is a sketch, with decisions merged. From 1 on they are the scenario's, and each level halves the step."""
+    """Detail 0 is a sketch, with decisions merged. From 1 on they are the scenario's, and each level halves
+    the step.
+    """
     model, controls = terms.model, terms.model.controls
     step = pace.step if detail == 0 else pace.step / 2**detail
     own = model.scheme is not None and (detail > 0 or model.step >= step)
@@ -74,7 +79,7 @@ def grid_for(terms: Terms, pace: Pace, detail: int, switches: Floats) -> Grid:
     )
     cuts = [
         _aligned(first, last, model.step) if own else np.linspace(first, last, _count(last - first, step) + 1)
-        for first, last in zip(marks, marks[1:], strict=False)
+        for first, last in itertools.pairwise(marks)
     ]
     scheme = model.scheme if own and model.scheme else "rodas3" if pace.stiff else "rk4"
     evaluations = {"euler": 1, "rk4": 4, "rodas3": 40}[scheme]

@@ -1,5 +1,6 @@
-"""From one first guess to one local optimum: solved on a sketch, then on finer grids until the judge agrees."""
+"""From a first guess to a local optimum: on a sketch, then on finer grids until the judge agrees."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from importlib import import_module
@@ -63,11 +64,23 @@ def rank(excess: float, cost: float) -> tuple[float, float]:
 
 
 class Planner:
-    """A scenario's problem at each level of detail. `free` names the parameters in which futures may differ."""
+    """A scenario's problem at each level of detail. `free` names the parameters in which futures
+    may differ.
+    """
 
-    def __init__(self, scenario: Scenario, method: str = "auto", free: tuple[str, ...] = ()) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        method: str = "auto",
+        free: tuple[str, ...] = (),
+        reach: Floats | float = np.inf,
+    ) -> None:
+        self.reach = reach
+        """How far above its lower bound each entry of u is looked for."""
         self.scenario, self.judged = scenario, model_of(scenario, free)
-        self.terms = terms_of(model_of(scenario, free, True) if self.judged.gaps.numel() else self.judged)
+        self.terms = terms_of(self.judged)
+        if self.judged.gaps.numel() and not self.terms.smooth:
+            self.terms = terms_of(model_of(scenario, free, True))
         self.method = self._chosen(method)
         self.futures = [self.future(self.judged.nominal)]
         model, looks = self.judged, 9 if len(self.terms.kept) < 100 else 2
@@ -115,12 +128,8 @@ class Planner:
 
     def varied(self, futures: Sequence[Future] | None = None, held: Schedule | None = None) -> "Planner":
         """The same, for other futures or with some controls held; not-a-number leaves a level free."""
-        other = object.__new__(Planner)
-        other.__dict__ = self.__dict__ | {
-            "futures": list(futures or self.futures),
-            "held": held,
-            "_problems": {},
-        }
+        other = copy.copy(self)
+        other.futures, other.held, other._problems = list(futures or self.futures), held, {}
         return other
 
     def problem(self, detail: int) -> Problem:
@@ -128,7 +137,7 @@ class Planner:
             own = [future.parameters for future in self.futures[1:]]
             switches = distinct(np.concatenate([self.judged.switch_days(p) for p in (None, *own)]))
             grid = grid_for(self.terms, self.pace, detail, switches)
-            self._problems[detail] = Problem(self.terms, grid, self.futures, self.held)
+            self._problems[detail] = Problem(self.terms, grid, self.futures, self.held, self.reach)
             self._problems[detail].begin(self.futures, *self.span)
         return self._problems[detail]
 
@@ -146,7 +155,9 @@ class Planner:
         earlier: Solution | None = None,
         doubtful: bool = False,
     ) -> Attempt:
-        """One local search. When it is `doubtful` whether any plan meets the limits, it looks for one first."""
+        """One local search. When it is `doubtful` whether any plan meets the limits, it looks for
+        one first.
+        """
         problem = self.problem(detail)
         shares = problem.shares(guess)
         problem.widths = _widths(problem, shares) * 10.0 ** -(2 + detail)
@@ -196,13 +207,21 @@ class Planner:
                 if failures == 2:
                     break
                 continue
-            problem, earlier, doubtful = self.problem(detail), attempt.solution, attempt.excess > TOLERANCE
+            problem, earlier, doubtful = (
+                self.problem(detail),
+                attempt.solution,
+                attempt.excess > TOLERANCE / 2,
+            )
             guess = problem.schedule(_tidied(problem, attempt.solution.shares))
             run = judge(self.judged, guess)
-            found.append(Found(run, problem, attempt.solution, False))
+            # A limit that only the judge sees broken is the grid's failing, and no sign that it cannot be
+            # met.
+            if run.met or doubtful:
+                found.append(Found(run, problem, attempt.solution, False))
             leak = np.arcsinh(run.excess) - np.arcsinh(attempt.excess if doubtful else 0)
-            if abs(run.cost - attempt.cost) <= 5e-4 * earlier.aim.unit and leak <= 0.8 * TOLERANCE:
-                return replace(found[-1], settled=True)
+            error = abs(run.cost - attempt.cost) / earlier.aim.unit + _blur(problem, earlier)
+            if error <= 5e-4 and leak <= 0.8 * TOLERANCE:
+                return Found(run, problem, attempt.solution)
         return min(found, key=lambda one: one.rank, default=None)
 
 
@@ -216,6 +235,16 @@ def _widths(problem: Problem, shares: Floats) -> Floats:
     typical = np.median(np.abs(own), axis=0)
     size = np.maximum(typical, 0.1 * np.minimum(-seen.min(axis=0), seen.max(axis=0)))
     return np.where((seen.min(axis=0) < 0) & (seen.max(axis=0) > 0), size, 0)
+
+
+def _blur(problem: Problem, solution: Solution) -> float:
+    """The share of the cost that is lost to limits which rounded kinks make stricter than they are."""
+    widths = problem.widths
+    if not widths.any():
+        return 0.0
+    rounded, problem.widths = problem.trace(solution.shares).rows, 0 * widths
+    sharp, problem.widths = problem.trace(solution.shares).rows, widths
+    return float(np.abs(solution.multipliers[0] * (rounded - sharp)).sum())
 
 
 def _tidied(problem: Problem, shares: Floats) -> Floats:

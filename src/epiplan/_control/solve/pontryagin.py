@@ -1,8 +1,9 @@
 """Pontryagin's conditions: states run forward, costates backward, and the controls minimise the Hamiltonian.
 
-Shooting from guessed costates is unstable, since their errors grow as fast as the epidemic decays. This is the
-successive sweep (McReynolds and Bryson 1965) instead: Newton's method on the conditions, in which a Riccati
-equation carries the costates' dependence on the state backward, and turns the step into a feedback law.
+Shooting from guessed costates is unstable, since their errors grow as fast as the epidemic decays. This is
+the successive sweep (McReynolds and Bryson 1965) instead: Newton's method on the conditions, in which a
+Riccati equation carries the costates' dependence on the state backward, and turns the step into a feedback
+law.
 """
 
 import numpy as np

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from epiplan._control.solve.grid import Grid
 from epiplan._control.solve.stage import Stage, stage_for
@@ -44,7 +45,9 @@ class Trace:
 
 @dataclass(frozen=True, eq=False)
 class Aim:
-    """What a method minimises, and how it is scaled. Each of `given` and `allowed` has a row for each future."""
+    """What a method minimises, and how it is scaled. Each of `given` and `allowed` has a row for
+    each future.
+    """
 
     given: Floats
     allowed: Floats
@@ -73,7 +76,9 @@ class Solution:
 
 
 Start: TypeAlias = Literal["rough", "near", "again"]
-"""What a guess is: any plan, the optimum on another grid, or the optimum of this problem from an earlier state."""
+"""What a guess is: any plan, the optimum on another grid, or the optimum of this problem from an earlier
+state.
+"""
 Method: TypeAlias = Callable[["Problem", Aim, Floats, Start, Solution | None], Solution]
 """From (problem, aim, guessed shares, their kind, the solution that they came from)."""
 
@@ -82,7 +87,12 @@ class Problem:
     """Its variables are `shares`: for each decision, how far it lies from its lower to its upper bound."""
 
     def __init__(
-        self, terms: Terms, grid: Grid, futures: Sequence[Future], held: Schedule | None = None
+        self,
+        terms: Terms,
+        grid: Grid,
+        futures: Sequence[Future],
+        held: Schedule | None,
+        reach: Floats | float,
     ) -> None:
         self.terms, self.model, self.grid = terms, terms.model, grid
         self.stage: Stage = stage_for(terms, grid.steps, grid.scheme)
@@ -95,6 +105,7 @@ class Problem:
         lower, upper, fixed = (
             table[row, entries] for table in (*controls.bounds(unique), controls.held(unique))
         )
+        upper = np.minimum(upper, lower + np.broadcast_to(reach, controls.size)[entries])
         if held is not None:
             wanted = held.at(unique)[row, entries]
             fixed = np.where(np.isnan(wanted), fixed, wanted)
@@ -106,7 +117,9 @@ class Problem:
         self.ever_counted = self.counted
 
     def begin(self, futures: Sequence[Future], first: float, last: float) -> None:
-        """Plan for the days from `first` to `last`. Stages outside them shrink to nothing, so nothing is rebuilt."""
+        """Plan for the days from `first` to `last`. Stages outside them shrink to nothing, so nothing is
+        rebuilt.
+        """
         terms, grid = self.terms, self.grid
         self.futures, self.times = list(futures), np.clip(grid.times, first, last)
         lengths = np.diff(self.times, axis=1)
@@ -123,7 +136,7 @@ class Problem:
         self.__dict__.pop("extremes", None)
 
     @cached_property
-    def limit_of(self) -> np.ndarray[Any, Any]:
+    def limit_of(self) -> NDArray[np.str_]:
         """For each row, the name of its limit; empty for a peak's row."""
         timed, whole = (
             [name for name, limit in limits.items() for _ in range(limit.value.numel())]
@@ -132,7 +145,7 @@ class Problem:
         samples = self.stages * (self.grid.steps + 1)
         return np.array((timed + [""] * len(self.terms.peaks)) * samples + whole, dtype=str)
 
-    def by_curve(self, values: Floats) -> Floats:
+    def by_curve(self, values: NDArray[Any]) -> NDArray[Any]:
         """The stages' part of an array over rows, with a column for each curve."""
         samples, curves = self.stages * (self.grid.steps + 1), len(self.terms.jumpy)
         return values[: samples * curves].reshape(samples, curves)
@@ -144,7 +157,8 @@ class Problem:
 
     def binding_rows(self, future: Future) -> Flags:
         """The rows of the limits that must hold in a future."""
-        return self.counted & ~np.isin(self.limit_of, ["", *future.waived])
+        binding: Flags = self.counted & ~np.isin(self.limit_of, ["", *future.waived])
+        return binding
 
     def shares(self, schedule: Schedule) -> Floats:
         """The nearest plan on this grid: each decision is the schedule's mean over its days."""
@@ -160,7 +174,7 @@ class Problem:
     @cached_property
     def begins(self) -> Flags:
         """For each stage and entry of u, whether a decision begins there."""
-        return np.diff(self.grid.blocks, axis=0, prepend=-1) != 0
+        return np.diff(self.grid.blocks, axis=0, prepend=-1).astype(bool)
 
     @property
     def durations(self) -> Floats:
@@ -207,7 +221,9 @@ class Problem:
     def backward(
         self, shares: Floats, tops: Floats, given: Floats, x: Floats, totals: Floats, weights: Floats
     ) -> tuple[Floats, Floats, Floats]:
-        """The slopes of objective + weights · rows, with respect to (the shares, the tops, x at each node)."""
+        """The slopes of objective + weights · rows, with respect to (the shares, the tops, x at
+        each node).
+        """
         split = len(weights) - self.terms.ends.numel()
         ending = self._endings[1](totals, tops, given, weights[split:])
         by_stage = x[:-1], shares[self.grid.blocks], self.table, weights[:split].reshape(self.stages, -1)
@@ -224,7 +240,9 @@ class Problem:
         )
 
     def sensitivities(self, solution: Solution) -> tuple[Floats, Floats]:
-        """With the limits at their prices: the objective's slopes by share, and the cost's by state at each node."""
+        """With the limits at their prices: the objective's slopes by share, and the cost's by state at each
+        node.
+        """
         aim, shares, slopes, costates = solution.aim, solution.shares, [], []
         for future, given, weights in zip(self.futures, aim.given, solution.multipliers, strict=True):
             tops = np.append(self.trace(shares, future).peaks / self.stage.peak_scales(given), 0)

@@ -13,25 +13,34 @@ import casadi as ca
 import numpy as np
 
 from epiplan._model.calls import function
-from epiplan._types import Floats, Function, Ints
+from epiplan._types import Floats, Function, Ints, Symbolic
+
+
+def finite(slopes: Symbolic) -> Symbolic:
+    """A root or power has no finite slope at zero, where a state may start or a control be held. Zero will
+    do.
+    """
+    return ca.if_else(ca.fabs(slopes) < np.inf, slopes, 0)
 
 
 class Piece:
-    """A function of (variables, numbers), whose first output is its part of the objective, with derivatives as lists of nonzeros."""
+    """A function of (variables, numbers), whose first output is its part of the objective, with derivatives
+    as lists of nonzeros.
+    """
 
-    def __init__(self, variables: Any, numbers: Any, outputs: Any) -> None:
+    def __init__(self, variables: Symbolic, numbers: Symbolic, outputs: Symbolic) -> None:
         weights = ca.SX.sym("weights", outputs.numel())
         outputs = ca.cse(ca.densify(outputs))
         slopes = ca.jacobian(outputs, variables)
         curvature = ca.triu(ca.hessian(ca.dot(weights, outputs), variables)[0])
         self.values = function("values", [variables, numbers], outputs)
-        self.slopes = function("slopes", [variables, numbers], slopes.nz[:])
+        self.slopes = function("slopes", [variables, numbers], finite(slopes.nz[:]))
         gradient = ca.sparsify(ca.gradient(outputs[0], variables))
         self.gradient, self.gradient_cells = (
-            function("gradient", [variables, numbers], gradient.nz[:]),
+            function("gradient", [variables, numbers], finite(gradient.nz[:])),
             gradient.row(),
         )
-        self.curvature = function("curvature", [variables, numbers, weights], curvature.nz[:])
+        self.curvature = function("curvature", [variables, numbers, weights], finite(curvature.nz[:]))
         self.slope_cells = np.array(slopes.sparsity().get_triplet(), dtype=np.int64)
         self.curvature_cells = np.array(curvature.sparsity().get_triplet(), dtype=np.int64)
 
@@ -54,7 +63,9 @@ class Program:
         self._solvers: dict[tuple[Any, ...], Function] = {}
 
     def solver(self, options: dict[str, Any]) -> Function:
-        """IPOPT with those options. Its parameters are each repeat's numbers, one repetition after another."""
+        """IPOPT with those options. Its parameters are each repeat's numbers, one repetition after
+        another.
+        """
         key = tuple(sorted(options.items()))
         if key not in self._solvers:
             nlp, derivatives = self._functions
@@ -129,8 +140,11 @@ def run(solver: Function, **arguments: Floats) -> tuple[dict[str, Floats], dict[
     inputs = {name: np.ascontiguousarray(array, dtype=float) for name, array in arguments.items()}
     outputs = {name: np.zeros(solver.nnz_out(name)) for name in ("x", "lam_x", "lam_g")}
     for name, array in inputs.items():
-        buffer.set_arg(solver.index_in(name), memoryview(array))
+        buffer.set_arg(solver.index_in(name), array.data)
     for name, array in outputs.items():
-        buffer.set_res(solver.index_out(name), memoryview(array))
+        buffer.set_res(solver.index_out(name), array.data)
     call()
-    return outputs, buffer.stats()
+    stats = buffer.stats()
+    if stats["return_status"] == "NonIpopt_Exception_Thrown":  # how Ctrl-C comes out of IPOPT
+        raise KeyboardInterrupt
+    return outputs, stats

@@ -9,7 +9,7 @@ from epiplan._model.calls import function, over
 from epiplan._model.goals import Limit
 from epiplan._model.switches import INSTANT
 from epiplan._simulate.run import Run
-from epiplan._types import Floats
+from epiplan._types import Floats, Ints
 
 BINDING = 0.01
 """A limit binds while it is within this share of its bound."""
@@ -27,7 +27,9 @@ class Reasons:
     flow_values: dict[str, Floats]
     """For each of those days and each entry of a flow, the cost of one more person passing through it."""
     optimality: float
-    """The share of the cost that moving every decision to a bound would save, to first order. Zero at an optimum."""
+    """The share of the cost that moving every decision to a bound would save, to first order. Zero at an
+    optimum.
+    """
 
 
 def reasons_for(found: Found) -> Reasons:
@@ -37,8 +39,8 @@ def reasons_for(found: Found) -> Reasons:
     costates = np.zeros((len(days), model.states.size))
     costates[:, problem.terms.kept] = kept[:-1]
 
-    def worth(places: Floats | None) -> Floats | float:
-        return 0 if places is None else costates[:, places]  # type: ignore[index]
+    def worth(places: Ints | None) -> Floats | float:
+        return 0 if places is None else costates[:, places]
 
     pulls = aim.unit * solution.multipliers.sum(axis=0)
     return Reasons(

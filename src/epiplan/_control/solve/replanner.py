@@ -48,7 +48,9 @@ class Replanner:
         so_far: Floats | None = None,
         applied: Schedule | None = None,
     ) -> Answer:
-        """`so_far` is what each reducer has gathered by that day, and `applied` the decisions made until then."""
+        """`so_far` is what each reducer has gathered by that day, and `applied` the decisions made until
+        then.
+        """
         planner, model = self.planner, self.planner.judged
         future = Future(parameters, x, self._unbegun if so_far is None else self._gathered(day, so_far))
         planner.begin(future, day, min(day + self.horizon, model.days))

@@ -1,7 +1,8 @@
 """The best plan that breaks the limits in at most a given share of futures.
 
-The futures that a plan handles worst are given up, as many as the risk allows. Of the others, those that it still
-fails are added to the problem one by one, each with its own states and limits, until a plan fails few enough.
+The futures that a plan handles worst are given up, as many as the risk allows. Of the others, those that it
+still fails are added to the problem one by one, each with its own states and limits, until a plan fails few
+enough.
 """
 
 from dataclasses import dataclass
@@ -19,7 +20,7 @@ from epiplan._progress import listening, tell
 from epiplan._simulate.batch import Batch
 from epiplan._simulate.draws import Futures
 from epiplan._simulate.policy import Schedule
-from epiplan._types import Floats
+from epiplan._types import Flags, Floats
 
 FRESH = 10_000
 ROUNDS = 30
@@ -39,7 +40,9 @@ class Safety:
 
 
 def risks_of(model: Model, risk: float | None) -> dict[tuple[str, ...], float]:
-    """A limit with a risk of its own stands alone. The others share the plan's: breaking any of them counts."""
+    """A limit with a risk of its own stands alone. The others share the plan's: breaking any of
+    them counts.
+    """
     own = {(name,): limit.risk for name, limit in model.spec.limits.items() if limit.risk}
     if risk is not None and not model.limits:
         raise InputError("there are no limits to put at risk", "Add one under [limits].", "--risk")
@@ -60,12 +63,15 @@ def safest(
             nominal.scenario._place("parameters"),
         )
     search = _Search(
-        Planner(nominal.scenario, nominal.method, draws.names), draws.values, risks, trusting.run.schedule
+        Planner(nominal.scenario, nominal.method, draws.names, nominal.reach),
+        draws.values,
+        risks,
+        trusting.run.schedule,
     )
     plans = [(search.shortfall(trusting.run.schedule), trusting)]
     if plans[0][0] > 0:
         plans += [*search.chain(search.cautious()), *search.chain(trusting.run.schedule)]
-    shortfall, best = min(plans, key=lambda plan: (max(plan[0], 0), plan[1].rank))
+    _, best = min(plans, key=lambda plan: (max(plan[0], 0), plan[1].rank))
     tell("Checking the plan on fresh futures")
     broken = search.batch.run(futures(FRESH, seed + 1).values, best.run.schedule).broken
     chances = {name: float(broken[name].mean()) for names in risks for name in names}
@@ -120,10 +126,11 @@ class _Search:
                 kept, cost = self._kept(excess), found.run.cost
         return plans
 
-    def _kept(self, excess: Floats) -> np.ndarray:  # type: ignore[type-arg]
+    def _kept(self, excess: Floats) -> Flags:
         """A tenth of the allowance is left for futures that a plan fails by a hair."""
         places = np.argsort(np.argsort(-excess, axis=1, kind="stable"), axis=1)
-        return (places >= 0.9 * self.allowed[:, None]) & (excess < np.inf)  # type: ignore[no-any-return]
+        kept: Flags = (places >= 0.9 * self.allowed[:, None]) & (excess < np.inf)
+        return kept
 
     def _chosen(self, chosen: list[int], excess: Floats) -> list[int]:
         """Those so far that are nearest to binding, and for each group the worst of the others."""
@@ -133,7 +140,7 @@ class _Search:
         ]
         return list(dict.fromkeys([*chosen, *excess.argmax(axis=1).tolist()]))
 
-    def _future(self, row: int, kept: np.ndarray) -> Future:  # type: ignore[type-arg]
+    def _future(self, row: int, kept: Flags) -> Future:
         holding = {
             name for names, keeps in zip(self.groups, kept[:, row], strict=True) if keeps for name in names
         }

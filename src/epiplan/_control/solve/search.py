@@ -3,7 +3,7 @@
 import time
 from collections.abc import Sequence
 from functools import partial
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from epiplan._control.solve.seeds import seeds
 from epiplan._errors import EpiplanError
 from epiplan._progress import tell
 from epiplan._scenario.scenario import Scenario
+from epiplan._simulate.judge import judge
 from epiplan._simulate.policy import Schedule
 from epiplan._types import Floats
 from epiplan._workers import pool, threads
@@ -22,7 +23,13 @@ ALTERNATIVES = 3
 SLOW = 4.0
 """Seconds of work left, beyond which starting other processes pays."""
 
+Searched: TypeAlias = tuple[list[Found], int]
+"""The distinct local optima, best first, and the number of starts."""
 Candidate = TypeVar("Candidate", Attempt, Found)
+
+
+class NoConvergenceError(EpiplanError):
+    """Every solve failed, which says nothing about whether a plan exists."""
 
 
 def search(
@@ -32,8 +39,7 @@ def search(
     guesses: Sequence[Schedule] = (),
     workers: int | None = None,
     scheduler: str | None = None,
-) -> tuple[list[Found], int]:
-    """The distinct local optima, best first, and the number of starts."""
+) -> Searched:
     sketch = planner.problem(0)
     firsts = seeds(sketch, STARTS[planner.method] if starts is None else starts, seed) if starts != 0 else []
     doubtful = bool(firsts) and min(map(sketch.excess, firsts)) > 0
@@ -51,11 +57,14 @@ def search(
             tell(f"Refining plan {index + 1} of {len(candidates)}")
             earlier = attempt.solution if converged else None
             found += filter(None, [planner.polish(attempt.schedule, earlier, attempt.rank[0] > 0)])
+    if not any(one.run.met for one in found) and firsts and not doubtful:
+        safest = judge(planner.judged, sketch.schedule(min(firsts, key=sketch.excess)))
+        found = [] if safest.met else found
     if not found:
-        raise EpiplanError(
-            f"The {planner.method} method did not converge from any of {len(firsts) + len(guesses)} starts, so there "
-            "is no plan to report. This does not mean that no plan meets the limits. Try more --starts or another "
-            "--method, or replace jumps that depend on the state with smooth changes."
+        raise NoConvergenceError(
+            f"The {planner.method} method did not converge from any of {len(firsts) + len(guesses)} starts, "
+            "so there is no plan to report. This does not mean that no plan meets the limits. Try more "
+            "--starts or another --method, or replace jumps that depend on the state with smooth changes."
         )
     found = distinct_optima(planner, found)
     others = [one for one in found[1:] if one.run.met and one.settled]
@@ -78,13 +87,17 @@ def _sketches(
         with pool(workers, scheduler) as opened:
             tell(f"Searching from {len(left_over)} starts side by side")
             hands = [left_over[i :: opened.size] for i in range(min(opened.size, len(left_over)))]
-            done = opened.map(partial(_sketch_all, planner.scenario, planner.method, doubtful), hands)
+            done = opened.map(
+                partial(_sketch_all, planner.scenario, planner.method, planner.reach, doubtful), hands
+            )
             attempts += [done[i % opened.size][i // opened.size] for i in range(len(left_over))]
     return attempts
 
 
-def _sketch_all(scenario: Scenario, method: str, doubtful: bool, firsts: list[Schedule]) -> list[Attempt]:
-    planner = Planner(scenario, method)
+def _sketch_all(
+    scenario: Scenario, method: str, reach: Floats | float, doubtful: bool, firsts: list[Schedule]
+) -> list[Attempt]:
+    planner = Planner(scenario, method, reach=reach)
     return [planner.descend(0, first, "rough", None, doubtful) for first in firsts]
 
 

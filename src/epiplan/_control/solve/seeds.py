@@ -11,12 +11,12 @@ from epiplan._estimate.infection import infected_positions
 from epiplan._model.calls import Bound, function, over
 from epiplan._model.switches import INSTANT
 from epiplan._simulate.policy import baseline
-from epiplan._types import Flags, Floats
+from epiplan._types import Flags, Floats, Ints
 
 
 def seeds(problem: Problem, count: int, seed: int) -> list[Floats]:
     """That many, the most promising first. A longer list begins with the shorter."""
-    steering, chosen = _Steering(problem), []
+    steering, chosen = _Steering(problem), list[Floats]()
     kinds = steering.kinds()
     bearable = 1e6 * max(min(abs(problem.trace(shares).cost) for shares in kinds), _typical(problem))
     random = np.random.default_rng(seed)
@@ -48,7 +48,7 @@ class _Steering:
         self.strict = self._strict()
         prevalence = problem.trace(self.lax).x[:, self.infected].sum(axis=1)
         prevalence = prevalence[(prevalence > 0) & (prevalence < np.inf)]
-        self.first, self.top = (prevalence[0], prevalence.max()) if len(prevalence) else (0.0, 0.0)
+        self.first, self.top = float(prevalence[:1].sum()), float(prevalence.max(initial=0))
         starts = problem.times[:, 0]
         self.elapsed = (starts - starts[0]) / (problem.times[-1, -1] - starts[0])
 
@@ -83,10 +83,11 @@ class _Steering:
         x[:], given[:] = problem.futures[0].x[problem.terms.kept], problem.plain(problem.futures[0])
         after, strictness = step.outputs[0].reshape(count, -1), np.zeros((problem.stages, count))
 
-        def prevalence(blocks: Floats, level: Floats) -> Floats:
-            shares[:] = self.lax[blocks] + level[:, None] * (self.strict - self.lax)[blocks]  # type: ignore[index]
+        def prevalence(blocks: Ints, level: Floats) -> Floats:
+            shares[:] = self.lax[blocks] + level[:, None] * (self.strict - self.lax)[blocks]
             step.run()
-            return np.log(after[:, self.infected].sum(axis=1))  # type: ignore[no-any-return]
+            logarithm: Floats = np.log(after[:, self.infected].sum(axis=1))
+            return logarithm
 
         with np.errstate(all="ignore"):
             for stage, cap in enumerate(np.log(np.broadcast_to(caps, strictness.shape))):
@@ -108,17 +109,15 @@ class _Steering:
             ladder = self.under(np.concatenate([caps, np.geomspace(low, self.top, 14)])[None])
             suppress = ladder[1::-1]
         traces = [problem.trace(shares) for shares in ladder]
-        toward = [self._toward(ladder, traces, names) for names in self._limits()]
-        toward = [shares for shares in toward if shares is not None]
+        toward = [shares for names in self._limits() for shares in self._toward(ladder, traces, names)]
         costs = np.array([np.inf, *(trace.cost for trace in traces), np.inf])
         dips = np.flatnonzero((costs[1:-1] < costs[:-2]) & (costs[1:-1] <= costs[2:]))
         best = min([*ladder, *constant], key=lambda shares: _rank(problem.trace(shares)))
         dipping = [ladder[i] for i in sorted(dips, key=lambda i: _rank(traces[i]))]
         ranked = [*toward[:1], best]
-        # Steering toward the limits looks worse than it will end, since it leaves the most room to improve.
-        if toward and _rank(problem.trace(toward[0]))[1] > _rank(problem.trace(best))[1] + 0.2 * abs(
-            problem.trace(best).cost
-        ):
+        # Steering toward the limits has the most room to improve, so it goes first unless it is far behind.
+        first, least = (problem.trace(shares).cost for shares in (ranked[0], best))
+        if first > least + 0.2 * abs(least):
             ranked.reverse()
         return [*ranked, suppress[0], self.lax, *toward[1:], *dipping, *suppress[1:]]
 
@@ -126,19 +125,19 @@ class _Steering:
         names = list(self.problem.model.limits)
         return [names, *([name] for name in names if len(names) > 1)][: 4 * bool(names)]
 
-    def _toward(self, ladder: list[Floats], traces: list[Trace], names: list[str]) -> Floats | None:
-        """The laxest plan that meets some limits, between two rungs of the ladder."""
+    def _toward(self, ladder: list[Floats], traces: list[Trace], names: list[str]) -> list[Floats]:
+        """The laxest plan that meets some limits, if it lies between two rungs of the ladder."""
         rows = self.problem.counted & np.isin(self.problem.limit_of, names)
         meets = np.flatnonzero([trace.rows[rows].max() <= 0 for trace in traces])
         if not len(meets) or meets[-1] == len(ladder) - 1:
-            return None
+            return []
         safe, unsafe = ladder[meets[-1]], ladder[meets[-1] + 1]
         for _ in range(4):
             middle = (safe + unsafe) / 2
             safe, unsafe = (
                 (middle, unsafe) if self.problem.trace(middle).rows[rows].max() <= 0 else (safe, middle)
             )
-        return safe
+        return [safe]
 
     def random(self, random: np.random.Generator) -> list[Floats]:
         """A few spells, each under a cap of its own; and each control wandering by itself."""

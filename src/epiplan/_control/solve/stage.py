@@ -1,8 +1,9 @@
 """The two functions that every method works with: one stage of the run, and its ending.
 
-Controls are given as shares of the way from their lower to their upper bound. The `tops` are the peaks, then the
-excess that is allowed over the limits. Each returns rows, which must not be positive. A row is the asinh of a
-relative gap: the gap itself where it is small, and its logarithm where an epidemic overshoots a thousandfold.
+Controls are given as shares of the way from their lower to their upper bound. The `tops` are the peaks, then
+the excess that is allowed over the limits. Each returns rows, which must not be positive. A row is the asinh
+of a relative gap: the gap itself where it is small, and its logarithm where an epidemic overshoots a
+thousandfold.
 """
 
 from functools import cached_property, lru_cache
@@ -10,6 +11,7 @@ from functools import cached_property, lru_cache
 import casadi as ca
 import numpy as np
 
+from epiplan._control.solve.program import finite
 from epiplan._control.solve.terms import Terms
 from epiplan._model.calls import function
 from epiplan._model.values import column, rows
@@ -18,7 +20,8 @@ from epiplan._types import Floats, Function, Symbolic
 
 
 class Stage:
-    """`step(x, shares, tops, row, given)` gives (next x, gains, rows), where gains are the objective's and the totals'.
+    """`step(x, shares, tops, row, given)` gives (next x, gains, rows), where gains are the objective's and
+    the totals'.
 
     `ending(totals, tops, given)` gives (objective, rows). `Stage.row` and `Stage.given` lay out the numbers.
     """
@@ -47,7 +50,9 @@ class Stage:
         cost_weight: float,
         strain_weight: float,
     ) -> Floats:
-        """`scales` are of the totals, then the peaks. Strain is the excess over the limits, summed over time."""
+        """`scales` are of the totals, then the peaks. Strain is the excess over the limits, summed
+        over time.
+        """
         return np.concatenate([parameters, widths, so_far, scales, [cost_weight, strain_weight]])
 
     def peak_scales(self, given: Floats) -> Floats:
@@ -108,7 +113,7 @@ class Stage:
         inputs = self.step.sx_in()
         outputs = self.step(*inputs)
         after, *weights = (ca.SX.sym("weight", output.numel()) for output in outputs)
-        slopes = ca.jtimes(column(outputs), column(inputs[:3]), column([after, *weights]), True)
+        slopes = finite(ca.jtimes(column(outputs), column(inputs[:3]), column([after, *weights]), True))
         size = after.numel()
         return function("back", [after, *inputs, *weights], slopes[:size], slopes[size:])
 

@@ -1,4 +1,4 @@
-"""What an optimiser needs of a model: the states that matter, and its goals sorted by how they reduce time."""
+"""What an optimiser needs of a model: the states that matter, and its goals by how they reduce time."""
 
 from functools import lru_cache
 
@@ -10,12 +10,15 @@ from epiplan._model.system import Model
 from epiplan._model.values import column, rows
 from epiplan._types import Flags, Ints, Symbolic
 
+_SHARP = frozenset([ca.OP_FMAX, ca.OP_FMIN, ca.OP_FABS, ca.OP_LT, ca.OP_LE])
+
 
 class Terms:
     """The reducers that cost or limits use fall in three kinds.
 
     Most integrals and single days enter the cost in proportion, and so add up to one running cost. The others
-    are `totals`, which the solver must carry. Each of the `peaks` becomes a variable that stays above its curve.
+    are `totals`, which the solver must carry. Each of the `peaks` becomes a variable that stays above its
+    curve.
     """
 
     def __init__(self, model: Model) -> None:
@@ -46,9 +49,12 @@ class Terms:
         goals = column([self.curves, reducers.of(self.plain), reducers.of(self.totals)])
         self.kept = _feeding(model, used(goals, model.x))
         self.x, self.rates = rows(model.x, self.kept), rows(model.rates, self.kept)
-        self.kinks = np.flatnonzero(used(column([goals, self.rates, model.cost, self.ends]), model.widths))
+        everything = column([goals, self.rates, model.cost, self.ends])
+        self.kinks = np.flatnonzero(used(everything, model.widths))
         self.widths = rows(model.widths, self.kinks)
-        self.operations = function("rates", self.inputs(), self.rates, goals).n_instructions()
+        whole = function("everything", [*self.inputs(), model.r], everything)
+        self.operations: int = whole.n_instructions()
+        self.smooth = _SHARP.isdisjoint(map(whole.instruction_id, range(self.operations)))
 
     def inputs(self) -> list[Symbolic]:
         return [self.model.t, self.x, self.model.u, column([self.model.p, self.widths])]
