@@ -38,7 +38,7 @@ def test_it_accepts_each_example(name):
         "parameters.a = [1, 'b']",
         "parameters.a = 2020-03-01",
         "limits.a = { holds = 'S <= 1', risk = 0.1 }",
-        "data.a = { file = 'a.csv', matches = 'S', column = 2020, where = { code = 3 }, backlog = 2020-03-01 }",
+        "data.a = { file = 'a.csv', matches = 'S', column = 2020, where.code = 3, backlog = 2020-03-01 }",
         "policies.a = { kind = 'replan', reports.S = { noise = 'poisson' } }",
     ],
 )
