@@ -71,7 +71,7 @@ def measures_told(outline: Outline) -> str:
     if strongest.first >= opening.end:
         levels = settings_text(outline, strongest)
         text += f" Measures are strongest {_period(outline, strongest)}, with {levels}."
-    if strongest.end < outline.halved < outline.in_force[1]:
+    if strongest.end < outline.halved < outline.in_force[1] - 0.05 * last_day:
         text += f" By {on(outline.halved)} measures have eased to half their peak."
     if outline.in_force[1] >= last_day:
         return f"{text} The last day, {on(last_day)}, still has {settings_text(outline, outline.closing)}."

@@ -55,7 +55,7 @@ def comparison_table(
     reference = next(iter(runs.values()))
     model, tried = reference.model, risks.policies if risks else {}
     limits, costs, outcomes = bool(model.limits), bool(model.costs), list(model.outcomes)[:most_outcomes]
-    header = ["Policy", *["Cost"] * costs, *["Limits"] * limits, *map(words.heading, outcomes)]
+    header = ["Policy", *["Cost"] * costs, *["Limits"] * limits]
     if tried:
         header += ["If wrong: breaks a limit"] * limits + ["If wrong: mean cost"] * costs
     rows = []
@@ -63,10 +63,10 @@ def comparison_table(
         label = model.spec.policies[name].label if name in model.spec.policies else ""
         row = [Cell(policy_name(run, name), "strong" if run is reference else "", label)]
         row += [cost_cell(run, reference)] * costs + [limits_cell(run)] * limits
-        row += [Cell(outcome_text(model, outcome, run.outcomes[outcome])) for outcome in outcomes]
         row += _exposure_cells(tried.get(name), reference) if tried else []
+        row += [Cell(outcome_text(model, outcome, run.outcomes[outcome])) for outcome in outcomes]
         rows.append([Cell(cell.text, cell.tone) for cell in row] if brief else row)
-    return Table(header, rows)
+    return Table([*header, *map(words.heading, outcomes)], rows)
 
 
 def futures_told(reference: Run, risks: Exposures) -> list[Block]:
@@ -80,7 +80,7 @@ def futures_told(reference: Run, risks: Exposures) -> list[Block]:
         names = words.listed(labels) if len(labels) <= 3 else f"{len(labels)} parameters"
         runs = next(iter(risks.policies.values())).runs
         blocks.append(
-            f"The first columns hold if our numbers are right. “If wrong” tries each policy in the same "
+            f"Most columns take our numbers to be right. “If wrong” tries each policy in the same "
             f"{runs:,} futures, with plausible values for {names}. Plans stay as they are, while rules react "
             "to what they see. “1 in 20” is what the worst twentieth of those futures reach."
         )

@@ -157,7 +157,7 @@ def _prices(outline: Outline, reasons: "Reasons") -> list[Block]:
                 " to ".join(dict.fromkeys(words.day(day, outline.start) for day in span))
                 for span in reasons.binding[name][entry]
             ]
-            binds = words.listed(spans, 3) or ("over the whole run" if prices[entry] > 0 else "never")
+            binds = words.listed(spans, 3) or ("in the worst futures" if prices[entry] > 0 else "never")
             label = advice.limit_name(run, name) + f" ({groups[entry]})" * bool(groups[entry])
             rows.append([label, binds, words.number(prices[entry]), words.number(worth[entry])])
     caption = (

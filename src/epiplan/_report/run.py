@@ -100,7 +100,7 @@ def limits_section(outline: Outline) -> Section:
             enumerate(outline.group_names(check.axes)), key=lambda one: -check.excess[one[0]].round(3)
         )
     ]
-    table = Table(["Limit", "At worst", "Allowed", "When", "Verdict"], rows).folded("Every limit and group")
+    table = Table(["Limit", "Verdict", "At worst", "Allowed", "When"], rows).folded("Every limit and group")
     panels = [figures.group_panels(outline, load) for load in outline.loads if len(load.curve.groups) > 1]
     return Section("Against each limit", [*panels, table] if rows else [])
 
@@ -112,10 +112,10 @@ def _limit_row(outline: Outline, name: str, entry: int, group: str) -> list[str 
     kept = f"{words.percent(-excess)} to spare" if excess < -0.005 else "Just met"
     return [
         advice.limit_name(run, name) + f" ({group})" * bool(group),
+        Cell(kept, "good") if check.met[entry] else Cell(advice.margin(excess, run, name), "bad"),
         words.number(check.value[entry]),
         f"{side} {words.number(check.bound[entry])}",
         advice.moment(run.model, day) if np.isfinite(day) else "whole run",
-        Cell(kept, "good") if check.met[entry] else Cell(advice.margin(excess, run, name), "bad"),
     ]
 
 
