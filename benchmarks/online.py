@@ -2,7 +2,7 @@
 
 Each of 10,000 runs draws twelve parameters within 15% of their values and lasts 365 days. Every day its
 controller simulates up to five contact levels 15 days ahead. All contenders return the daily contacts and
-patients of every run, which must agree. The Numba code is written for this model alone: scalars in registers,
+patients of every run and nothing else. The Numba code is written for this model alone: scalars in registers,
 fast-math, no deaths, constants worked out once, and trials outside (0, 1] skipped. Contenders take turns, and
 the best of three rounds counts. Compiling is listed apart; epiplan's includes its check against the judge.
 """
@@ -130,7 +130,13 @@ def compiled(scenario, rows):
 
 
 def main():
-    changes = {"time.days": DAYS, "uptake": UPTAKE, "policies.online.knows": NAMES}
+    changes = {
+        "time.days": DAYS,
+        "uptake": UPTAKE,
+        "costs": {},
+        "outcomes": {},
+        "policies.online.knows": NAMES,
+    }
     scenario = epiplan.load("bianchin2022", set=changes)
     rows = draw(scenario, RUNS, seed=0, names=NAMES).values
     ours, batch = timed(lambda: compiled(scenario, rows))
@@ -151,6 +157,7 @@ def main():
     print(
         f"{RUNS:,} closed-loop runs of {DAYS} days. Compiling: epiplan {ours:.2f} s, Numba {theirs:.2f} s.\n"
     )
+    np.testing.assert_allclose(answers["epiplan"], answers["Numba, plain loop"], atol=1e-6)
     print("| | Seconds | × epiplan | Largest difference in contacts |\n|---|---|---|---|")
     for name, times in seconds.items():
         gap = np.abs(answers[name] - answers["epiplan"])[..., 0].max()

@@ -10,9 +10,10 @@ from epiplan._control.endemic import Settled
 from epiplan._control.lookahead import influences
 from epiplan._model.calls import Bound
 from epiplan._model.system import model_of
-from epiplan._studies.papers.bianchin2022 import estimation, regions
+from epiplan._studies.papers.bianchin2022 import STUDY, estimation, regions
 from epiplan._studies.papers.bianchin2022.common import whole
 from epiplan._studies.papers.bianchin2022.reopening import DOSES, HEADLINES, READINGS, UPTAKES, normal_day
+from epiplan._studies.reproduce import _missing
 from epiplan._studies.study import simulated
 
 approx = pytest.approx
@@ -118,6 +119,15 @@ def test_the_fit(real_data):
     assert [0.21 * fit.parameters["beta"], fit.parameters["infectious"]] == approx([0.1249, 0.016], rel=0.002)
     assert fit.error == approx(34.0, abs=0.1)
     assert np.sqrt(np.mean((fit.observed["value"].to_numpy() - fit.patients) ** 2)) == approx(fit.error)
+
+
+def test_parts_without_their_files_say_how_to_get_them(monkeypatch, tmp_path):
+    for folder in ("EPIPLAN_DATA", "EPIPLAN_CACHE"):
+        monkeypatch.setenv(folder, str(tmp_path))
+    network, defection, fit = filter(None, map(_missing, STUDY.parts))
+    assert "epiplan download bianchin2022-regions" in network
+    assert defection == network
+    assert "Put colorado/hospital_census.csv under EPIPLAN_DATA" in fit
 
 
 @pytest.fixture(scope="module")
