@@ -101,7 +101,7 @@ def test_a_plan_set_by_hand_is_judged_stress_tested_and_downloaded(page):
     put(page, "#periods fieldset:last-child [type=range]", 1)
     assert row(page, "Your plan") == ["8", "Kept", "4"]
     assert download(page, "#your_plan") == "day,date,u\n0,2021-01-01,0.0\n4,2021-01-05,1.0\n"
-    assert "Your plan: no measures from 1 Jan 2021 until 5 Jan 2021" in download(page, "#your_report")
+    assert "Your plan: begin measures on 5 Jan 2021" in download(page, "#your_report")
     page.click("[data-job=stress]")
     page.wait_for_selector("#stress-job[data-answer=fresh] .js-plotly-plot")
     assert "17%" in page.locator("#stress tr", has_text="Your plan").inner_text()  # inflow above 7/6

@@ -20,8 +20,9 @@ def told(levels, /, **control):
 def test_a_schedule_is_told_by_its_start_its_peak_and_its_end():
     outline = told(np.r_[np.zeros(10), np.full(21, 0.8), np.linspace(0.7, 0.1, 28), np.zeros(5)])
     assert advice.measures_told(outline) == (
-        "no measures from 1 Jan 2021 until 11 Jan 2021. Measures are strongest from 11 Jan 2021 until "
-        "1 Feb 2021, with closure at 0.8. By 15 Feb 2021 measures have eased to half their peak. "
+        "begin measures on 11 Jan 2021, with none from 1 Jan 2021 until then. Measures are strongest from "
+        "11 Jan 2021 until 1 Feb 2021, with closure at 0.8. "
+        "By 15 Feb 2021 measures have eased to half their peak. "
         "All measures end on 1 Mar 2021."
     )
     assert [[cell.text for cell in row] for row in advice.phase_table(outline).cells()] == [
@@ -30,6 +31,11 @@ def test_a_schedule_is_told_by_its_start_its_peak_and_its_end():
         ["1 Feb 2021", "0.7 falling to 0.1"],
         ["1 Mar 2021", "0"],
     ]
+
+
+def test_phases_that_read_the_same_are_one_row():
+    ((first, level),) = advice.phase_table(told([0.502, 0.502, 0.498, 0.498])).cells()
+    assert (first.note, level.text) == ("4 days", "0.5")
 
 
 def test_strength_is_distance_from_the_baseline_and_tiers_go_by_name():

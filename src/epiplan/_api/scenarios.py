@@ -56,6 +56,8 @@ class Check(Result):
     """A scenario in which no mistake was found."""
 
     def __init__(self, scenario: ScenarioLike) -> None:
+        import numpy as np
+
         from epiplan._api.load import load
         from epiplan._data.series import read_series
         from epiplan._estimate.reproduction import contact_warnings
@@ -73,7 +75,7 @@ class Check(Result):
                 series.days(model.calendar.start)
             except InputError as error:
                 raise error.at(self.scenario._place("data", name)) from None
-            self._reports[name] = len(series)
+            self._reports[name] = int(np.isfinite(series.value).sum())
         run = judge(model, baseline(model))
         run.summary()
         self._doubts += run.warnings

@@ -37,7 +37,9 @@ class Exhibit:
         self.uncertain = bool(uncertain(case.assumed))
         policies = self.model.spec.policies
         # Those that tune or solve something are worked out along with the best plan, if there is one.
-        slow = [name for name, spec in policies.items() if spec.kind == "replan" or getattr(spec, "tune", ())]
+        slow = [
+            name for name, spec in policies.items() if spec.kind == "replan" or getattr(spec, "tune", False)
+        ]
         self.quick = [name for name in policies if name not in slow or not self.plannable]
         self.names = [OWN] * bool(self.controls) + ["optimal"] * self.plannable + ["baseline", *policies]
         self.states = list(self.model.states.axes)[:24]

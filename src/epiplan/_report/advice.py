@@ -1,5 +1,8 @@
 """A run in plain words and dates: what to do, and whether the limits hold."""
 
+from dataclasses import replace
+from itertools import groupby
+
 import numpy as np
 
 from epiplan._analysis.outline import Measure, Outline, Phase, Setting
@@ -67,7 +70,10 @@ def measures_told(outline: Outline) -> str:
     opening, strongest, last_day = outline.opening, outline.strongest, outline.model.days
     if outline.in_force is None or opening.end >= last_day:
         return f"{settings_text(outline, opening)} from {on(opening.first)} to {on(last_day)}."
-    text = f"{settings_text(outline, opening)} {_period(outline, opening)}."
+    if outline.in_force[0] > opening.first:
+        text = f"begin measures on {on(outline.in_force[0])}, with none from {on(opening.first)} until then."
+    else:
+        text = f"{settings_text(outline, opening)} {_period(outline, opening)}."
     if strongest.first >= opening.end:
         levels = settings_text(outline, strongest)
         text += f" Measures are strongest {_period(outline, strongest)}, with {levels}."
@@ -86,13 +92,17 @@ def _period(outline: Outline, phase: Phase) -> str:
 
 
 def phase_table(outline: Outline) -> Table:
-    rows = [
-        [
-            Cell(words.day(phase.first, outline.start), note=words.duration(phase.end - phase.first)),
-            *(_setting_cell(outline, *pair) for pair in zip(outline.measures, phase.settings, strict=True)),
-        ]
-        for phase in outline.phases
-    ]
+    def cells(phase: Phase) -> list[Cell]:
+        return [_setting_cell(outline, *pair) for pair in zip(outline.measures, phase.settings, strict=True)]
+
+    rows = []
+    for _, same in groupby(outline.phases, lambda phase: [(cell.text, cell.note) for cell in cells(phase)]):
+        # Levels that read the same are one row; a ramp that repeats is not one ramp.
+        alike = list(same)
+        steady = all(one.steady for phase in alike for one in phase.settings)
+        for phase in [replace(alike[0], end=alike[-1].end)] if steady else alike:
+            length = words.duration(phase.end - phase.first)
+            rows.append([Cell(words.day(phase.first, outline.start), note=length), *cells(phase)])
     exact = all(one.steady and one.even for phase in outline.phases for one in phase.settings)
     caption = "An empty bar is a measure's baseline, and a full one the farthest it can go."
     caption += " The exact levels are in policy.csv." * (not exact)

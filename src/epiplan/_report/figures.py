@@ -76,10 +76,10 @@ def load_plot(outline: Outline, load: Load) -> Plot:
     """A limit at a glance. With groups, as shares of each one's own bound."""
     curve, x = load.curve, when(load.curve.days, outline.start)
     if len(curve.groups) == 1:
-        plot = frame(outline, title(curve)).line(x, curve.values[:, 0])
-        return plot.limit(x, load.bound[:, 0])
+        plot = frame(outline, f"{title(curve)}, with its limit dashed").line(x, curve.values[:, 0])
+        return plot.limit(x, load.bound[:, 0], name="")
     plot = frame(outline, f"{title(curve)}, as a share of the limit", percent=True)
-    return by_group(plot, x, load.used, curve.groups).limit(x, _whole(load))
+    return by_group(plot, x, load.used, curve.groups).limit(x, _whole(load), name="")
 
 
 def _whole(load: Load) -> Floats:
