@@ -45,6 +45,12 @@ def test_strength_is_distance_from_the_baseline_and_tiers_go_by_name():
     assert said.endswith("The last day, 7 Jan 2021, still has closure at half open.")
 
 
+def test_a_lower_limit_is_told_as_one():
+    result = epiplan.simulate(toy.scenario(1, limits={"stock": "x >= 0.25", "reserve": "x >= 0.5"}))
+    notes = [fact.note for fact in result._report.headline[0].items]
+    assert notes == ["below the limit of 0.5", "above the limit of 0.25"]
+
+
 @pytest.fixture(scope="module")
 def regions():
     scenario = toy.scenario(

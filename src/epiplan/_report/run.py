@@ -76,7 +76,8 @@ def key_facts(run: Run, beside: Run | None = None) -> Facts:
     for name in sorted(run.limits, key=lambda name: -run.limits[name].excess.max().round(2))[:3]:
         check = run.limits[name]
         entry, met = int(check.excess.argmax()), bool(check.met.all())
-        stands = "breaks" if not met else "at" if check.excess[entry] > -0.005 else "within"
+        inside, outside = ("within", "breaks") if model.limits[name].sign > 0 else ("above", "below")
+        stands = outside if not met else "at" if check.excess[entry] > -0.005 else inside
         note = f"{stands} the limit of {words.number(check.bound[entry])}"
         if check.axes:
             note += f" in {', '.join(model.groups.cells(check.axes)[entry])}" + ", the tightest" * met
