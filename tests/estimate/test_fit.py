@@ -156,3 +156,9 @@ def test_each_example_is_fitted_and_planned(real_data, example):
     assert not result.summary["fit"]["on_bound"] and not result.summary["fit"]["undetermined"]
     assert all(series["median_error"] < 0.25 for series in result.summary["fit"]["series"].values())
     assert not any("rising on the last day" in warning for warning in result.warnings)
+
+
+def test_marks_without_data_are_not_ignored_in_silence():
+    result = epiplan.simulate(scenario({}))
+    assert "no data to fit beta, gamma, seeds" in result.warnings[0]
+    assert result.summary["parameters"]["beta"] == 0.6 and "no data to fit" in result._html()

@@ -35,6 +35,10 @@ def marked(scenario: Scenario) -> tuple[str, ...]:
 
 def fit_for(scenario: Scenario, saved: Any = None, seed: int = 0) -> Fit | None:
     """The fit that a job starts from: a saved one (a path or a result), or a new one if there are data."""
+    if saved is None and (idle := marked(scenario)) and not scenario._spec.data:
+        warning = f"There are no data to fit {', '.join(idle)} to, so the values given were used."
+        model = model_of(scenario)
+        return Fit(model, Record(start=model.calendar.start, series={}, warnings=[warning]))
     if saved is None:
         return calibrate(scenario, seed=seed) if scenario._spec.data else None
     if isinstance(saved, str | os.PathLike):
