@@ -58,7 +58,13 @@ class Module:
 
     def define(self, head: str, code: Code) -> None:
         self._declarations |= code.declarations
-        self._parts += [f"define {head} nounwind {{", *code.lines, "ret void", "}"]
+        # With the stack aligned, a vector that spills out of the registers stays within one cache line.
+        self._parts += [
+            f'define {head} nounwind "stackrealign" alignstack(64) {{',
+            *code.lines,
+            "ret void",
+            "}",
+        ]
 
 
 class Memory(Code):

@@ -24,6 +24,7 @@ class Code:
     def __init__(self) -> None:
         self.lines: list[str] = []
         self.declarations: set[str] = set()
+        self._truths: dict[Value, str] = {}  # the flags behind each vector of ones and zeros
 
     def emit(self, text: str) -> str:
         self.lines.append(f"%v{len(self.lines)} = {text}")
@@ -57,9 +58,13 @@ class Code:
 
     def where(self, a: Value, test: str, b: Value, yes: Value = 1.0, no: Value = 0.0) -> str:
         """`yes` where the comparison holds. Tests that start with "o" fail on NaN; with "u" they pass."""
-        flags = self.emit(f"fcmp {test} {VECTOR} {self.spell(a)}, {self.spell(b)}")
+        flags = self._truths.get(a) if (test, b) == ("une", 0.0) else None
+        flags = flags or self.emit(f"fcmp {test} {VECTOR} {self.spell(a)}, {self.spell(b)}")
         choices = f"{VECTOR} {self.spell(yes)}, {VECTOR} {self.spell(no)}"
-        return self.emit(f"select {_FLAGS} {flags}, {choices}")
+        chosen = self.emit(f"select {_FLAGS} {flags}, {choices}")
+        if (yes, no) == (1.0, 0.0):
+            self._truths[chosen] = flags
+        return chosen
 
     def exp(self, x: Value) -> str:
         x = self.where(x, "ogt", 710.0, 710.0, self.where(x, "olt", -746.0, -746.0, x))
