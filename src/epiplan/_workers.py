@@ -5,6 +5,7 @@ import os
 import signal
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, as_completed
 from contextlib import contextmanager
@@ -97,6 +98,8 @@ def _processes(workers: int) -> Iterator[Pool]:
     # Unlike multiprocessing, loky spawns without running the user's script again.
     from loky import ProcessPoolExecutor
 
+    # It also replaces a worker that has grown large, which loses no work and is no news to the user.
+    warnings.filterwarnings("ignore", "A worker was restarted", UserWarning, r"loky\.")
     executor = ProcessPoolExecutor(workers, initializer=_serve, initargs=(os.getpid(),), env=_ONE_THREAD)
     try:
         with interrupts_held():
