@@ -41,6 +41,10 @@ def fit(
     default; 0 for none) are forecast by a second fit that does not see them.
 
     Give the result, or the folder in which it was saved, to `plan`, `simulate` or `stress` as `fit`.
+
+    >>> import epiplan
+    >>> fitted = epiplan.fit("lombardy")  # doctest: +SKIP
+    >>> epiplan.plan("lombardy", fit=fitted)  # doctest: +SKIP
     """
     loaded = load(scenario)
     if starts is not None and not (isinstance(starts, Integral) and 1 <= starts <= MAX_STARTS):
