@@ -114,7 +114,7 @@ def test_help_imports_nothing_heavy():
     [
         ("plan germany --starts 500 --workers 1 --out out", "Searching"),
         ("plan germany --starts 500 --workers 2 --out out", "Searching"),
-        ("explore germany --port 0", "The page is at"),
+        ("explore germany --port 0 --no-browser", "The page is at"),
     ],
 )
 def test_ctrl_c_leaves_no_traceback_no_worker_and_no_damage(tmp_path, line, cue):
