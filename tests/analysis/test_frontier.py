@@ -76,8 +76,8 @@ def test_a_broken_curve_has_no_dominated_points():
 
 def test_an_end_is_no_worse_in_the_other_figure_than_it_need_be():
     table = traced(dial("max(0, 0.5 - u)"), points=3, starts=1).table
-    # Any x from 0.5 to 1 gives y = 0. The optimiser rounds the kink off, and stops just past it.
-    assert table.x.tolist() == approx([0, 0.25, 0.5], abs=0.01)
+    # Any x from 0.5 to 1 gives y = 0.
+    assert table.x.tolist() == approx([0, 0.25, 0.5], abs=0.005)
 
 
 def test_figures_that_agree_give_one_point():

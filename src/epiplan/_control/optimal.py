@@ -21,8 +21,8 @@ from epiplan._simulate.policy import Schedule
 from epiplan._simulate.run import Run
 
 _UNSETTLED = (
-    "The optimiser and the accurate simulation still differed on the finest grid, as happens when a rate or "
-    "a cost jumps at a threshold. The figures are the simulation's, but a better plan may exist."
+    "The plan could not be refined until the optimiser and the accurate simulation agreed, as happens when a "
+    "rate or a cost jumps at a threshold. The figures are the simulation's, but a better plan may exist."
 )
 
 
@@ -86,7 +86,14 @@ def optimise(
     warnings = [*_rising(best.run), *([] if best.settled else [_UNSETTLED])]
     smooth = not choices_of(best.problem)
     return Optimum(
-        best.run, planner.method, count, alternatives, warnings, free_cost, safety, best if smooth else None
+        best.run,
+        planner.method,
+        count,
+        alternatives,
+        warnings,
+        free_cost,
+        safety,
+        best if smooth and best.settled else None,
     )
 
 

@@ -29,19 +29,21 @@ class Switches:
         self.days: list[float] = []
         self.gaps: list[Symbolic] = []
         self.widths: list[Symbolic] = []
+        self.jumps: list[bool] = []
+        """For each entry of the gaps, whether it is a jump rather than a kink."""
 
     def compare(self, symbol: str, a: Symbolic, b: Symbolic, needs: Needs) -> Symbolic:
         sharp = _COMPARE[symbol](a, b)
         if symbol in ("==", "!=") and needs != Needs.TIME:
             return sharp
         gap = b - a if "<" in symbol else a - b
-        if (width := self._note(gap, needs)) is None:
+        if (width := self._note(gap, needs, jump=True)) is None:
             return sharp
         return ca.if_else(width > 0, (1 + ca.tanh(gap / ca.fmax(width, 1e-100))) / 2, sharp)
 
     def extreme(self, name: str, a: Symbolic, b: Symbolic, needs: Needs) -> Symbolic:
         sharp = ca.fmax(a, b) if name == "max" else ca.fmin(a, b)
-        if (width := self._note(a - b, needs)) is None:
+        if (width := self._note(a - b, needs, jump=False)) is None:
             return sharp
         # (a + b ± hypot(gap, width)) / 2, arranged so that a tiny operand is not lost beside a large one.
         bulge = width**2 / (2 * (ca.sqrt((a - b) ** 2 + width**2 + 1e-100) + ca.fabs(a - b)))
@@ -66,13 +68,14 @@ class Switches:
             if ca.depends_on(slope := ca.jacobian(value, t), t):
                 self.sides.append(slope > 0)
 
-    def _note(self, gap: Symbolic, needs: Needs) -> Symbolic | None:
+    def _note(self, gap: Symbolic, needs: Needs, jump: bool) -> Symbolic | None:
         if needs == Needs.TIME:
             self.sides.append(gap > 0)
             self.note_turns(gap)
         if not needs & Needs.RUN:
             return None
         self.gaps.append(gap)
+        self.jumps += [jump] * gap.numel()
         self.widths.append(ca.SX.sym("width", gap.numel()))
         return self.widths[-1] if self.rounded else None
 

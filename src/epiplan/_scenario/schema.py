@@ -173,7 +173,7 @@ class Limit(Table):
     holds: Expression
     """A comparison: left <= right, or left >= right."""
     risk: Annotated[float, Field(gt=0, lt=1)] | None = None
-    """The share of futures in which a plan made with --risk may break this limit."""
+    """The share of futures in which a plan may break this limit."""
     label: str = ""
 
 

@@ -100,6 +100,14 @@ HARD = {
         flows={"admission": {"to": "H", "rate": "I / 10"}, "discharge": {"from": "H", "rate": "H / 10"}},
         costs={"measures": "integral(u^1.5)", "health": "integral(500 * H^1.5)"},
     ),
+    "sliding along an uptake ceiling": lambda: lockdown(
+        compartments={"V": 0},
+        flows={
+            "vaccination": {"from": "S", "to": "V", "rate": "where(V <= 0.2, 0.01, 0)"},
+            "waning": {"from": "V", "to": "S", "rate": "V / 100"},
+        },
+        limits={"beds": "I <= 0.03"},
+    ),
     "at the limit from the start": lambda: lockdown(seeds=0.05, limits={"beds": "I <= 0.05"}),
     "deaths that jump when beds are full": lambda: lockdown(
         costs={"health": "integral(where(I > 0.05, 60, 10) * I)"}
@@ -111,7 +119,7 @@ HARD = {
 def test_hard_problems_need_no_hints(name):
     best = optimise(HARD[name]())
     assert best.status == "optimal"
-    assert not any("finest grid" in warning for warning in best.warnings)
+    assert not any("could not be refined" in warning for warning in best.warnings)
     assert best.run.cost < min((run.cost for run in constants(best.run) if run.met), default=np.inf)
     assert no_nudge_helps(best.run)
 

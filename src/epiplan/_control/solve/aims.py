@@ -25,7 +25,10 @@ def aim_at(problem: Problem, shares: Floats, closest: bool = False, lenient: boo
         given.append(
             Stage.given(future.parameters, problem.widths, future.so_far, scales, weight, 0.01 * closest)
         )
-        limits, slack = problem.binding_rows(future), np.maximum(trace.rows + 2e-5, 0) if lenient else 0
+        limits, slack = (
+            problem.binding_rows(future),
+            np.maximum(trace.rows + 2e-5, 0) if lenient else -problem.margin,
+        )
         allowed.append(
             np.where(limits, slack, np.where(problem.counted & (problem.limit_of == ""), 0, np.inf))
         )

@@ -26,8 +26,10 @@ _OPTIONS = {
 }
 # The objective is scaled by the number of bounds, so the barrier parameter is the share of the cost that it
 # blurs.
-_SKETCH = {"mu_init": 1e-2, "tol": 1e-4, "acceptable_tol": 1e-3}
+_SKETCH = {"max_iter": 150, "mu_init": 1e-2, "tol": 1e-4, "acceptable_tol": 1e-3}
 _NEAR = {"mu_init": 1e-4, "tol": 1e-7, "acceptable_tol": 1e-5, "bound_push": 1e-4, "bound_frac": 1e-4}
+# Most decisions hardly matter to the least excess, so they are not worth settling.
+_CLOSEST = {"tol": 1e-3, "acceptable_tol": 1.0, "acceptable_obj_change_tol": 1e-5, "max_iter": 150}
 _AGAIN = {"warm_start_init_point": "yes", "mu_init": 1e-5, "tol": 1e-5, "acceptable_tol": 1e-4} | {
     f"warm_start_{name}": 1e-6 for name in ("bound_push", "bound_frac", "slack_bound_push", "mult_bound_push")
 }
@@ -65,7 +67,8 @@ def solve(problem: Problem, aim: Aim, shares: Floats, start: Start, earlier: Sol
         stages.append(stage_numbers(problem, scales, given))
         endings.append(given)
         states.append(scales[1:])
-    solver = layout.program.solver(_OPTIONS | (_AGAIN if earlier else _NEAR if start == "near" else _SKETCH))
+    options = _OPTIONS | (_AGAIN if earlier else _NEAR if start == "near" else _SKETCH)
+    solver = layout.program.solver(options | (_CLOSEST if aim.closest else {}))
     warm = {f"{name}0": earlier.warm[name] for name in ("lam_x", "lam_g")} if earlier else {}
     numbers = np.concatenate([np.ravel(stages), np.ravel(endings)])
     found, stats = run(

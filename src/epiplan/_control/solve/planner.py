@@ -7,6 +7,7 @@ from importlib import import_module
 
 import numpy as np
 
+from epiplan._control.solve import kinks
 from epiplan._control.solve.aims import aim_at
 from epiplan._control.solve.grid import grid_for, pace_of
 from epiplan._control.solve.problem import Future, Method, Problem, Solution, Start
@@ -26,7 +27,9 @@ METHODS = ("direct", "adjoint", "gradient", "pontryagin")
 """Each is a module here, with a function `solve` of the type `Method`."""
 DIRECT_OPERATIONS = 20_000
 """Second derivatives pay for themselves up to this many operations, times states and controls."""
-MAX_DETAIL = 5
+MAX_DETAIL = 4
+HOPELESS = 0.05
+"""An excess on the sketch that finer decisions are unlikely to remove."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,14 +163,14 @@ class Planner:
         """
         problem = self.problem(detail)
         shares = problem.shares(guess)
-        problem.widths = _widths(problem, shares) * 10.0 ** -(2 + detail)
+        problem.widths = kinks.widths(problem, shares)
         if not (doubtful and problem.excess(shares) > 0):
             attempt = self._solved(problem, shares, start, earlier)
             if attempt.solution.converged or not problem.model.limits or problem.excess(shares) <= 0:
                 return attempt
         start = "rough" if start == "rough" else "near"
         closest = self._solved(problem, shares, start, None, closest=True)
-        if not closest.solution.converged and closest.excess > 0:
+        if closest.excess > (0 if not closest.solution.converged else HOPELESS if detail == 0 else np.inf):
             return closest
         cheapest = self._solved(problem, closest.solution.shares, start, None, lenient=True)
         return cheapest if cheapest.solution.converged or closest.excess <= TOLERANCE else closest
@@ -198,53 +201,33 @@ class Planner:
         self, guess: Schedule, earlier: Solution | None = None, doubtful: bool = False
     ) -> Found | None:
         """The optimum near a guess, or None if no solve converges."""
-        found: list[Found] = []
-        failures = 0
-        for detail in range(1, MAX_DETAIL + 1):
-            attempt = self.descend(detail, guess, "near", earlier, doubtful)
+        found, failures = list[Found](), 0
+        # A model that is defined by its scheme has one grid, and only its kinks can be sharpened.
+        finest = 2 if self.judged.scheme else MAX_DETAIL
+        for detail in (*range(1, finest), finest, finest, finest):
+            attempt, problem = self.descend(detail, guess, "near", earlier, doubtful), self.problem(detail)
             if not attempt.solution.converged:
-                failures += 1
-                if failures == 2:
+                if (failures := failures + 1) == 2:
                     break
                 continue
-            problem, earlier, doubtful = (
-                self.problem(detail),
-                attempt.solution,
-                attempt.excess > TOLERANCE / 2,
-            )
-            guess = problem.schedule(_tidied(problem, attempt.solution.shares))
+            earlier, doubtful = attempt.solution, attempt.excess > TOLERANCE / 2
+            guess = problem.schedule(_tidied(problem, earlier.shares))
             run = judge(self.judged, guess)
-            # A limit that only the judge sees broken is the grid's failing, and no sign that it cannot be
-            # met.
-            if run.met or doubtful:
-                found.append(Found(run, problem, attempt.solution, False))
             leak = np.arcsinh(run.excess) - np.arcsinh(attempt.excess if doubtful else 0)
-            error = abs(run.cost - attempt.cost) / earlier.aim.unit + _blur(problem, earlier)
-            if error <= 5e-4 and leak <= 0.8 * TOLERANCE:
-                return Found(run, problem, attempt.solution)
+            error = abs(run.cost - attempt.cost) / earlier.aim.unit + kinks.blur(problem, earlier)
+            gain = abs(run.cost - found[-1].run.cost) / earlier.aim.unit if found else np.inf
+            tight = leak <= 0.8 * TOLERANCE
+            agreed = error <= 5e-4 or (error <= 1e-2 and (gain <= 2e-4 or detail == finest))
+            # A limit that only the judge sees broken is the grid's failing, not a sign that it cannot be met.
+            if run.met or doubtful:
+                found.append(Found(run, problem, earlier, settled=tight and agreed))
+            if tight and agreed:
+                return found[-1]
+            if detail == finest:
+                if tight or doubtful:
+                    break
+                problem.margin += leak
         return min(found, key=lambda one: one.rank, default=None)
-
-
-def _widths(problem: Problem, shares: Floats) -> Floats:
-    """The typical distance of each kink from switching; zero, and so left sharp, if it never does."""
-    if not len(problem.widths):
-        return problem.widths
-    problem.widths = 0 * problem.widths
-    own, *others = (np.nan_to_num(problem.kink_gaps(plan)) for plan in (shares, 0 * shares, 0 * shares + 1))
-    seen = np.concatenate([own, *others])
-    typical = np.median(np.abs(own), axis=0)
-    size = np.maximum(typical, 0.1 * np.minimum(-seen.min(axis=0), seen.max(axis=0)))
-    return np.where((seen.min(axis=0) < 0) & (seen.max(axis=0) > 0), size, 0)
-
-
-def _blur(problem: Problem, solution: Solution) -> float:
-    """The share of the cost that is lost to limits which rounded kinks make stricter than they are."""
-    widths = problem.widths
-    if not widths.any():
-        return 0.0
-    rounded, problem.widths = problem.trace(solution.shares).rows, 0 * widths
-    sharp, problem.widths = problem.trace(solution.shares).rows, widths
-    return float(np.abs(solution.multipliers[0] * (rounded - sharp)).sum())
 
 
 def _tidied(problem: Problem, shares: Floats) -> Floats:

@@ -11,11 +11,10 @@ from numpy.typing import NDArray
 from epiplan._control.solve.grid import Grid
 from epiplan._control.solve.stage import Stage, stage_for
 from epiplan._control.solve.terms import Terms
-from epiplan._model.calls import Bound, function, over
+from epiplan._model.calls import Bound
 from epiplan._model.switches import INSTANT, distinct
-from epiplan._model.values import rows
 from epiplan._simulate.policy import Schedule
-from epiplan._types import Flags, Floats, Function
+from epiplan._types import Flags, Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +110,8 @@ class Problem:
             fixed = np.where(np.isnan(wanted), fixed, wanted)
         self.lower, self.upper = (np.where(np.isnan(fixed), bound, fixed) for bound in (lower, upper))
         self.widths = np.zeros(len(terms.kinks))
+        self.margin = 0.0
+        """How far below the limits to stay, where even the finest grid underestimates them."""
         self.cache: dict[str, Any] = {}
         """What methods build once for this problem."""
         self.begin(futures, self.model.plan_from, self.model.days)
@@ -280,24 +281,6 @@ class Problem:
     def extremes(self) -> list[Trace]:
         """With every control at its least, midway and at its greatest: the sizes that things can take."""
         return [self.trace(np.full(self.size, share)) for share in (0, 0.5, 1)]
-
-    def kink_gaps(self, shares: Floats) -> Floats:
-        """How far each kink is from switching, at each stage."""
-        future, trace = self.futures[0], self.trace(shares)
-        reduced = future.so_far.copy()
-        reduced[self.terms.totals] += trace.totals
-        reduced[self.terms.peaks] = trace.peaks
-        levels = (self.lower + shares * (self.upper - self.lower))[self.grid.blocks]
-        given = np.concatenate([future.parameters, 0 * self.widths])
-        return over(
-            self._kinks, self.times[:, 0] + INSTANT, trace.x[:-1], levels, given, np.nan_to_num(reduced)
-        )
-
-    @cached_property
-    def _kinks(self) -> Function:
-        return function(
-            "kinks", [*self.terms.inputs(), self.model.r], rows(self.model.gaps, self.terms.kinks)
-        )
 
 
 def _run(stages: Bound, first: Floats, *arguments: Floats) -> list[Floats]:

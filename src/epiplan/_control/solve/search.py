@@ -7,7 +7,7 @@ from typing import TypeAlias, TypeVar
 
 import numpy as np
 
-from epiplan._control.solve.planner import Attempt, Found, Planner
+from epiplan._control.solve.planner import HOPELESS, Attempt, Found, Planner
 from epiplan._control.solve.problem import Problem
 from epiplan._control.solve.seeds import seeds
 from epiplan._errors import EpiplanError
@@ -51,12 +51,13 @@ def search(
     candidates = distinct_optima(planner, converged or attempts)
     for index, attempt in enumerate(candidates):
         best = min((one.rank for one in found), default=(np.inf, np.inf))
-        # A sketch misjudges costs a little, so any that comes close may yet be the best.
-        close = attempt.rank < (best[0], best[1] + 0.01 * abs(best[1]))
-        if close or (index <= ALTERNATIVES and attempt.rank[0] == 0):
+        # A sketch misjudges costs and limits a little, so any that comes close may yet be the best.
+        close = attempt.excess < HOPELESS and (best[0] > 0 or attempt.cost < best[1] + 0.01 * abs(best[1]))
+        if close or not found or (index <= ALTERNATIVES and attempt.rank[0] == 0):
             tell(f"Refining plan {index + 1} of {len(candidates)}")
             earlier = attempt.solution if converged else None
-            found += filter(None, [planner.polish(attempt.schedule, earlier, attempt.rank[0] > 0)])
+            polished = planner.polish(attempt.schedule, earlier, attempt.rank[0] > 0)
+            found += [polished] if polished else _as_sketched(planner, attempt)
     if not any(one.run.met for one in found) and firsts and not doubtful:
         safest = judge(planner.judged, sketch.schedule(min(firsts, key=sketch.excess)))
         found = [] if safest.met else found
@@ -69,6 +70,14 @@ def search(
     found = distinct_optima(planner, found)
     others = [one for one in found[1:] if one.run.met and one.settled]
     return [found[0], *others[:ALTERNATIVES]], len(firsts) + len(guesses)
+
+
+def _as_sketched(planner: Planner, attempt: Attempt) -> list[Found]:
+    """An optimum that no finer grid could refine still counts, if the judge bears it out."""
+    fine = planner.problem(1)
+    run = judge(planner.judged, fine.schedule(fine.shares(attempt.schedule)))
+    borne_out = attempt.solution.converged and (run.met or min(run.excess, attempt.excess) > HOPELESS)
+    return [Found(run, planner.problem(0), attempt.solution, settled=False)] * borne_out
 
 
 def _sketches(
