@@ -99,7 +99,7 @@ def _chance(chance: Chance) -> Cell:
 def _verdicts(stress: Stress) -> Table:
     model, run = stress.model, stress.tested[stress.reference].nominal
     failures = any(policy.ensemble.failed.any() for policy in stress.tested.values())
-    header = ["Policy", *(["Cost if we are right", "Cost over futures"] if model.costs else [])]
+    header = ["Policy", *(["Cost if we are right", "Median cost over futures"] if model.costs else [])]
     header += [f"{advice.limit_name(run, name)}: chance broken" for name in model.limits]
     alone = (
         [] if model.costs or model.limits else [name for name, v in model.outcomes.items() if not v.axes][:3]
