@@ -1,6 +1,7 @@
 """The manual's examples run, and its links lead somewhere. CONTRIBUTING.md describes the convention."""
 
 import doctest
+import inspect
 import re
 import shlex
 import tomllib
@@ -99,6 +100,19 @@ def test_each_public_function_has_an_example_that_is_true(name, empty_folder):
     assert doctest.DocTestRunner(verbose=False).run(test).failed == 0
 
 
+def test_the_costs_page_discounts_as_one_would_by_hand():
+    tables = tomllib.loads(next(blocks(ROOT / "docs/costs.md")).text)
+    daily = sum(0.1 * 1e8 * 0.25**2 / 1.03 ** ((day + 0.5) / 365) for day in range(364))
+    assert epiplan.simulate(tables, "steady").outcomes["money"] == pytest.approx(daily)
+
+    tables["outcomes"]["years"] = "final(years_lost[old])"
+    yearly = sum(1 / 1.03 ** (year + 0.5) for year in range(11))
+    assert epiplan.simulate(tables).outcomes["years"] == pytest.approx(yearly, rel=1e-4)
+    plain = epiplan.load(tables, set={"discount_rate": 0, "years_left": 10, "disability": 0})
+    outcomes = epiplan.simulate(plain).outcomes
+    assert outcomes["dalys"] == pytest.approx(10 * outcomes["deaths"])
+
+
 def links(page):
     for token in tokens(page):
         for child in token.children or ():
@@ -130,6 +144,9 @@ def test_every_page_is_in_an_index():
     assert set(ROOT.glob("docs/**/*.md")) - listed <= {ROOT / "docs/README.md"}
 
 
-def test_the_python_reference_has_every_public_name():
+def test_the_python_reference_has_every_public_name_and_argument():
     text = (ROOT / "docs/python.md").read_text("utf-8")
     assert [name for name in epiplan.__all__ if not re.search(rf"`{name}\b", text)] == []
+    for name in filter(str.islower, epiplan.__all__):
+        written = re.findall(r"(?:^|, )\**(\w+)", re.search(rf"`{name}\((.*?)\)`", text)[1])
+        assert written == list(inspect.signature(getattr(epiplan, name)).parameters)
