@@ -150,3 +150,10 @@ def test_the_python_reference_has_every_public_name_and_argument():
     for name in filter(str.islower, epiplan.__all__):
         written = re.findall(r"(?:^|, )\**(\w+)", re.search(rf"`{name}\((.*?)\)`", text)[1])
         assert written == list(inspect.signature(getattr(epiplan, name)).parameters)
+
+
+@pytest.mark.parametrize("page", ["docs/architecture.md", "CONTRIBUTING.md"])
+def test_the_files_that_guide_a_maintainer_exist(page):
+    named = set(re.findall(r"`([\w/]+\.py)`", (ROOT / page).read_text("utf-8")))
+    files = [path for folder in ("src", "tests") for path in (ROOT / folder).rglob("*.py")]
+    assert [name for name in named if "NAME" not in name and not any(f.match(name) for f in files)] == []
