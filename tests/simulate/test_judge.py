@@ -184,6 +184,23 @@ class TestSwitches:
         assert result.outcomes["V"] == approx(2000, rel=1e-6)
         assert not result.warnings
 
+    @pytest.mark.parametrize("births", [7, 30, 100])
+    def test_groups_that_reach_zero_one_after_another(self, births):
+        sizes = np.array([1e3, 2e3, 3e3, 5e3, 7e3])
+        found = outcomes(
+            scenario(
+                50,
+                groups={"age": list("abcde")},
+                compartments={"S": sizes.tolist(), "V": 0},
+                flows={
+                    "jab": {"from": "S", "to": "V", "rate": "where(S > 0, 300, 0)"},
+                    "birth": {"to": "S", "rate": births},
+                },
+                outcomes={"V": "final(V)"},
+            )
+        )
+        assert list(found["V"].values()) == approx(sizes + 50 * births, rel=1e-6)
+
     def test_an_epidemic_held_at_a_threshold_until_herd_immunity(self):
         infection = {"from": "S", "to": "I", "rate": "where(I > 0.02, 0.2, 1) * beta * S * I"}
         figures = {"peak": "peak(I)", "fall": "at(S, 100) - at(S, 200)", "left": "final(S)"}

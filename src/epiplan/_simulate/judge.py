@@ -171,9 +171,13 @@ class _Running:
         near = np.abs(recent[-20:]).max(axis=0) <= np.maximum(
             1e-5 * sizes, 1e-7 * np.abs(self.y[: self.nx]).max()
         )
-        sliding = jitters & near & (self.widths == 0)
+        # The implicit method cannot even jitter: it stops dead at the jump.
+        blocked = self.stiff & np.array(self.model.scope.switches.jumps, dtype=bool) & (sizes > 0)
+        blocked &= np.abs(recent[-1]) <= 1e-9 * sizes
+        sliding = ((jitters & near) | blocked) & (self.widths == 0)
         if sliding.any():
-            self.widths[sliding] = np.maximum(1e-7 * sizes, 10 * np.abs(recent[-20:]).max(axis=0))[sliding]
+            noise = np.where(blocked, 0, np.abs(recent[-20:]).max(axis=0))
+            self.widths[sliding] = np.maximum(1e-7 * sizes, 10 * noise)[sliding]
         elif self.stiff:
             largest = np.abs(np.nan_to_num(course.ends[:, 1])).max(axis=0)
             self.eased += 1
