@@ -98,6 +98,11 @@ def test_numbers_as_people_write_them(read, cells, values):
 # fmt: off
 FORMS = {
     "title, source and total": ("Cases by day¶Updated: 2020-04-01¶¶Date,n¶2020-03-12,5¶2020-03-13,7¶¶2020-03-14,9¶Total,21¶Source: Ministry, 2020", {}, MARCH),
+    "total with a date of its own": ("date,r,n¶2020-03-12,A,5¶2020-03-13,A,7¶2020-03-14,A,9¶2020-03-20,Total,21", {}, MARCH),
+    "total first, dated like the last day": ("date,n,note¶2020-03-14,21,Grand total¶2020-03-14,9,¶2020-03-13,7,¶2020-03-12,5,", {}, MARCH),
+    "total with its date in words": ("date,n¶2020-03-12,5¶2020-03-13,7¶2020-03-14,9¶Total 2020-03-15,21", {}, MARCH),
+    "a remark is no total": ("date,n,note¶2020-03-12,5,¶2020-03-13,7,¶2020-03-14,90,adds a total of 80", {}, "03-12:5 03-13:7 03-14:90"),
+    "across, named by its title": ("Deaths by state¶State,2020-03-12,2020-03-13,2020-03-14¶A,5,7,9¶B,1,1,1", {"column": "deaths", "where": {"state": "a"}}, MARCH),
     "total first": ("date,n¶Total,21¶2020-03-14,9¶2020-03-13,7¶2020-03-12,5", {}, MARCH),
     "total with no label": ("date,n¶2020-03-12,5¶2020-03-13,7¶2020-03-14,9¶,21", {}, MARCH),
     "export date under the table": ("date,n¶2020-03-12,5¶2020-03-13,7¶2020-03-14,9¶¶Extracted on 20 March 2020,¶Data as of,2020-03-20", {}, MARCH),
@@ -139,7 +144,7 @@ FORMS = {
     "months by name": ("period,n¶Jan 2020,5¶February 2020,7¶Mar-2020,9", {}, MONTHS),
     "firsts of months": ("date,n¶2020-01-01,5¶2020-02-01,7¶2020-03-01,9", {}, MONTHS),
     "across": ("Region,3/12/20,3/13/20,3/14/20,Total¶n,5,7,9,21¶m,1,1,1,3", {}, MARCH),
-    "across, picked": ("State,Lat,2020-03-12,2020-03-13,2020-03-14¶A,4.5,5,7,9¶B,3.5,1,1,1", {"where": {"state": "a"}}, MARCH),
+    "across, picked": ("State,Lat,2020-03-12,2020-03-13,2020-03-14¶A,4.5,5,7,9¶B,3.5,1,1,1", {"column": None, "where": {"state": "a"}}, MARCH),
     "across, newest first": ("geo\\time\t2020W12 \t2020W11 \t2020W10¶n\t9 p\t7 e\t5 ¶m\t: \t1\t1", {}, WEEKS),
     "across, as R names them": ("Region,X3.12.20,X3.13.20,X3.14.20¶n,5,7,9¶m,1,1,1", {}, MARCH),
     "across, year above week": ("Year,2020,,¶Week,10,11,12¶n,5,7,9¶m,1,1,1", {}, WEEKS),
@@ -199,6 +204,7 @@ REFUSALS = {
     "open quotation": ('date,n,note¶2020-03-12,5,"so¶2020-03-13,7,x', {}, "quotation"),
     "misspelt column": ("date,cases¶2020-03-12,5", {"column": "case"}, "Did you mean 'cases'"),
     "misspelt value": ("date,r,n¶2020-03-12,Wien,5", {"where": {"r": "Wein"}}, "Did you mean 'Wien'"),
+    "across, picked, but no such row": ("State,What,2020-03-12,2020-03-13,2020-03-14¶A,cases,5,7,9¶B,deaths,1,1,1", {"column": "deaths", "where": {"state": "A"}}, "no row among those picked is called 'deaths'"),
     "column twice": ("date,n,n¶2020-03-12,5,6", {}, "2 columns"),
     "no dates": ("place,n¶A,5¶B,7", {}, "--date-column"),
     "only a header": ("date,n", {}, "no rows"),

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from epiplan._data.cells import CellError, count, distinct, matches, names_total, some, tidy
+from epiplan._data.cells import Cell, CellError, count, distinct, matches, names_total, some, tidy, words
 from epiplan._data.dates import Times, parse_times
 from epiplan._data.header import kind
 from epiplan._data.numbers import is_number
@@ -68,12 +68,35 @@ def _down(table: Table) -> Reports:
             f"No row has a date in {names}", f"Check {setting('date_column', 'NAME')}.", table.place()
         )
     table.check_widths()
+    values = _numbers(table, [column])[:, 0]
+    if (total := _dated_total(table, times, values)) is not None:
+        table.note(f"Skipped line {table.line(total)}, which is the total of the other rows.")
+        keep = np.arange(len(values)) != total
+        table, member, times, values = table.take(keep), member[keep], times.take(keep), values[keep]
     _refuse_stray_year(table, times.first)
     # Two columns spell out each period, be it a single day. One date, whole or in three parts, does not.
     said = "day" if len(clock) == 2 else marks(table.header[clock[0]]) or marks_by_week_number(table, times)
-    return Reports(
-        table, np.arange(len(table)), member, times, _numbers(table, [column])[:, 0], _days(every), said
-    )
+    days = _days(every if total is None else times)
+    return Reports(table, np.arange(len(table)), member, times, values, days, said)
+
+
+def _dated_total(table: Table, times: Times, values: Floats) -> int | None:
+    """The first or last row, if it alone is labelled as a total, and is large enough to be one."""
+    for row in (len(values) - 1, 0):
+        # The labels cost another pass over the file, so the figure is looked at first.
+        if len(values) > 2 and values[row] >= 0.45 * np.nansum(values) > 0:
+            columns = range(len(table.header))
+            table.load(columns)
+            for cells in map(table.cells, columns):
+                alone = names_total(cells[row]) and (cells == cells[row]).sum() == 1
+                if alone and np.ptp(np.delete(times.first, row)) > 0 and _is_label(cells[row]):
+                    return row
+    return None
+
+
+def _is_label(cell: Cell) -> bool:
+    """A remark such as "adds a total of 90 late reports" has the word too, but further in."""
+    return names_total(" ".join(tidy(cell).split()[:2]))
 
 
 def _placeholders(times: Times) -> Flags:
@@ -149,7 +172,7 @@ def _across(table: Table) -> Reports:
 
 
 def _named_rows(table: Table, labels: list[int], columns: list[int]) -> Flags:
-    """The rows that `column` names. It need name none when `where` or the file leaves no choice."""
+    """The rows that `column` names. It may name the whole table instead, as its title or file does."""
     name, options = table.options.column, table.options
     choices: list[str] = []
     for label in labels if name is not None else []:
@@ -159,10 +182,18 @@ def _named_rows(table: Table, labels: list[int], columns: list[int]) -> Flags:
         choices += [tidy(cell) for cell in found if tidy(cell) and not is_number(cell)]
     filled: Flags = np.any([table.cells(i) != "" for i in columns], axis=0)
     if name is not None:
-        if not options.where and (filled.sum() > 1 or choices):
-            cause = f"Dates run across the columns, and no row is called '{name}'"
-            raise InputError(cause, suggest(name, choices), str(table.path))
-        table.note(f"Dates run across the columns and no row is called '{name}', so that name was not used.")
+        titles = [cell for row in table.grid.head[: table.layout.row] for cell in row[:50]]
+        said = {"value", *(word for cell in [table.path.stem, *titles] for word in words(cell))}
+        elsewhere = any(matches(name, distinct(table.whole().cells(label))[1]) for label in labels)
+        of_table = options.where and not elsewhere and words(name) and set(words(name)) <= said
+        if not of_table and (options.where or filled.sum() > 1 or choices):
+            picked = " among those picked" * bool(options.where)
+            cause = f"Dates run across the columns, and no row{picked} is called '{name}'"
+            remedy = " To read the rows picked, name no column." * bool(options.where)
+            raise InputError(cause, suggest(name, choices) + remedy, str(table.path))
+        table.note(
+            f"Dates run across the columns and no row is called '{name}': took it as the table's name."
+        )
     return filled | bool(options.where)
 
 
