@@ -170,3 +170,14 @@ def test_the_kernel_runs_a_late_ladder_as_the_judge_does():
 def test_mistakes_are_named_on_loading(policy, message):
     with pytest.raises(epiplan.InputError, match=message):
         ward(parameters={"x": {"value": 0, "range": [0, 1]}}, policies={"p": policy})
+
+
+def test_a_stay_that_began_in_the_past_is_served_out():
+    case = toy.scenario(
+        40,
+        time={"plan_from": 10},
+        controls={"u": {"levels": [0, 1], "min_stay": 21, "past": "t >= 4"}},
+        outcomes={"lifted": "first_day(u < 0.5)"},
+        policies={"lift": {"set": {"u": 0}}},
+    )
+    assert toy.outcomes(case, "lift")["lifted"] == pytest.approx(25)

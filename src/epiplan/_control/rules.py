@@ -16,7 +16,7 @@ from epiplan._scenario.fields import Entry
 from epiplan._scenario.policies import Alerts, Rule
 from epiplan._scenario.scenario import Scenario
 from epiplan._simulate.policy import Law
-from epiplan._types import Symbolic
+from epiplan._types import Floats, Symbolic
 
 MAX_REMEMBERED = 20_000
 _LONG_AGO = -1e9
@@ -90,7 +90,8 @@ class _Writer:
         for control, wanted in self._settings(spec.set, "set").items():
             if control in spec.set and (stay := self._stay(control)):
                 now = self.world.names[control].data
-                wanted = self._allowed(control, self._held(wanted, now, stay))
+                since = self.believed.controls.last_changes()[1][self.world.controls.slices[control]]
+                wanted = self._allowed(control, self._held(wanted, now, stay, since))
             levels.append(wanted)
         return column(levels)
 
@@ -174,19 +175,21 @@ class _Writer:
                 nearest = bound(nearest, self._today(entry, controls.axes[control]))
         return ca.if_else(ca.fabs(levels) <= np.inf, nearest, np.nan)
 
-    def _held(self, wanted: Symbolic, now: Symbolic, stay: float) -> Symbolic:
+    def _held(
+        self, wanted: Symbolic, now: Symbolic, stay: float, since: Floats | float = -np.inf
+    ) -> Symbolic:
         """Each entry as wanted, unless it last changed fewer than `stay` days ago."""
         if not stay:
             return wanted
         changed, t = ca.SX.sym("changed", now.numel()), self.world.t
         chosen = ca.if_else(t - changed > stay - 10 * INSTANT, wanted, now)
-        self._keep(changed, ca.if_else(chosen != now, t, changed), _LONG_AGO)
+        self._keep(changed, ca.if_else(chosen != now, t, changed), np.fmax(since, _LONG_AGO))
         return chosen
 
-    def _keep(self, symbols: Symbolic, update: Symbolic, start: float) -> None:
+    def _keep(self, symbols: Symbolic, update: Symbolic, start: Floats | float) -> None:
         self.kept.append(symbols)
         self.updates.append(update)
-        self.starts += [start] * symbols.numel()
+        self.starts += np.broadcast_to(start, symbols.numel()).tolist()
 
     def _stay(self, control: str | None) -> float:
         tiers = self.believed.controls.tiers.get(control or "")

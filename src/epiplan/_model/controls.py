@@ -70,6 +70,22 @@ class Controls:
         """The levels of controls that are fixed, and not-a-number for the others."""
         return over(self._held, days + INSTANT, self._model.nominal)
 
+    def last_changes(self) -> tuple[Floats, Floats]:
+        """The levels just before decisions begin, and the days on which `past` last stepped to them.
+
+        The day is minus infinity if it never did. The level is not-a-number where there is no such past.
+        """
+        model = self._model
+        if not model.plan_from or ca.depends_on(self.past, model.x):
+            return np.full(self.size, np.nan), np.full(self.size, -np.inf)
+        days = np.r_[0, model.switch_days()]
+        days = days[days < model.plan_from - 4 * INSTANT]
+        levels = over(function("past", [model.t, model.p], self.past), days + INSTANT, model.nominal)
+        stepped = np.diff(levels, axis=0, prepend=levels[:1]) != 0
+        specs, entries = model.spec.controls, range(self.size)
+        given = [specs[name].past is not None for name, part in self.slices.items() for _ in entries[part]]
+        return np.where(given, levels[-1], np.nan), np.where(stepped, days[:, None], -np.inf).max(axis=0)
+
     def _timed(self, name: str, key: str) -> Symbolic:
         entry: Entry | None = getattr(self._model.spec.controls[name], key)
         if entry is None:
