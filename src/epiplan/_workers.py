@@ -66,9 +66,11 @@ def pool(workers: int | None = 1, scheduler: str | None = None) -> Iterator[Pool
     """
     workers = 1 if workers is None else workers
     if workers < 1:
-        raise InputError(f"There cannot be {workers} workers", "Ask for 1 or more.", "workers")
+        raise InputError(f"There cannot be {workers} workers", "Ask for 1 or more.", "--workers")
     if scheduler and workers > 1:
-        raise InputError("A cluster brings its own workers", "Give either workers or a scheduler.", "workers")
+        raise InputError(
+            "A cluster brings its own workers", "Give either workers or a scheduler.", "--workers"
+        )
     if _in_worker.get() or (workers == 1 and not scheduler):
         yield Pool()
         return
@@ -131,7 +133,7 @@ def _cluster(address: str) -> Iterator[Pool]:
         raise InputError(
             "Running on a cluster needs Dask",
             "In epiplan's source folder, run: pip install '.[cluster]'",
-            "scheduler",
+            "--scheduler",
         ) from None
     logging.getLogger("distributed.client").setLevel(logging.CRITICAL)  # failures are reported below
     try:
@@ -140,7 +142,7 @@ def _cluster(address: str) -> Iterator[Pool]:
         raise InputError(
             f"No Dask scheduler answers at {address}",
             "Give the address that `dask scheduler` prints, such as tcp://127.0.0.1:8786.",
-            "scheduler",
+            "--scheduler",
         ) from error
     with client:
         if not client.nthreads():

@@ -28,11 +28,11 @@ def decay(**parameters):
 
 
 def simulated(case=None, over=GRID, **options):
-    return epiplan.sweep(case or decay(), over, **{"policy": "baseline", "workers": 1} | options)
+    return epiplan.sweep(case or decay(), over, **{"policies": "baseline", "workers": 1} | options)
 
 
 def test_the_table_is_tidy_and_right():
-    result = simulated(policy=["baseline", "full"])
+    result = simulated(policies=["baseline", "full"])
     table = result.table
     assert list(table) == ["k", "time.days", "policy", "status", "cost", "met", "costs.left", "limits.low"]
     assert table["time.days"].tolist() == [2, 2, 5, 5] * 3
@@ -63,7 +63,7 @@ def test_values_as_text(text, values):
     ("over", "options", "told"),
     [
         ({"x00": [1]}, {}, "Did you mean 'x0'"),
-        ({"k": [1]}, {"policy": "ful"}, "Did you mean 'full'"),
+        ({"k": [1]}, {"policies": "ful"}, "Did you mean 'full'"),
         ({"k": "0:1"}, {}, "FIRST:LAST:COUNT"),
         ({"k": "0:1:0.1"}, {}, "FIRST:LAST:COUNT"),
         ({"k": "0:1:5:log"}, {}, "above zero"),

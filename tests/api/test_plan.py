@@ -37,7 +37,9 @@ def test_the_summary_holds_the_known_optimum_and_its_price(result):
 
 
 def test_the_risk_of_each_policy_is_the_share_of_the_range_that_breaks_it(result):
-    chances = {name: own["if_wrong"]["chance_broken"] for name, own in result.summary["comparison"].items()}
+    chances = {
+        name: own["if_wrong"]["chance_any_broken"] for name, own in result.summary["comparison"].items()
+    }
     assert chances == pytest.approx({"optimal": 0.75, "baseline": 1, "hard": 0.25}, abs=0.005)
     assert "breaks a limit in 75% of plausible futures" in " ".join(repr(result).split())
 

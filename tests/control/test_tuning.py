@@ -74,7 +74,7 @@ def test_at_a_risk_the_limit_holds_in_that_share_of_futures(limit, risk):
         limits={"enough": {"holds": "final(x) >= 10 * need", **limit}},
     )
     assert 0.6 * risk <= 1 - result.summary["tuned"]["a"] <= risk
-    assert result.summary["chance_broken"]["enough"] == pytest.approx(
+    assert result.summary["chances"]["enough"] == pytest.approx(
         1 - result.summary["tuned"]["a"], abs=0.002
     )
 

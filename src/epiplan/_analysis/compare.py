@@ -41,7 +41,7 @@ class Exposure:
         return {
             "runs": self.runs,
             "failed": self.failed,
-            "chance_broken": self.chance,
+            "chance_any_broken": self.chance,
             "cost": cost,
             "limits": limits,
         }

@@ -29,7 +29,7 @@ class Aim:
 
 def aims_of(scenario: Scenario, names: Sequence[str], maximise: Collection[str]) -> list[Aim]:
     for name in set(maximise) - set(names):
-        raise InputError(f"'{name}' is not one of the two figures", suggest(name, names), "maximise")
+        raise InputError(f"'{name}' is not one of the two figures", suggest(name, names), "--maximise")
     aims = [Aim(name, _expression(scenario, name), -1 if name in maximise else 1) for name in names]
     if aims[0].expression == aims[1].expression:
         raise InputError("the two figures are the same", "Name two that pull in different directions.")

@@ -43,9 +43,9 @@ def frontier(
     >>> epiplan.frontier("germany", "economy", "deaths").table  # doctest: +SKIP
     """
     if not 2 <= points <= MAX_POINTS:
-        raise InputError(f"a curve cannot have {points} points", f"Ask for 2 to {MAX_POINTS}.", "points")
+        raise InputError(f"a curve cannot have {points} points", f"Ask for 2 to {MAX_POINTS}.", "--points")
     if starts is not None and starts < 1:
-        raise InputError(f"a search cannot have {starts} starts", "Ask for 1 or more.", "starts")
+        raise InputError(f"a search cannot have {starts} starts", "Ask for 1 or more.", "--starts")
     scenario, estimate = fitted(scenario, fit, seed)
     aims = aims_of(scenario, (x, y), [maximise] if isinstance(maximise, str) else maximise)
     if not scenario._spec.controls:

@@ -33,7 +33,7 @@ def sweep(
     scenario: ScenarioLike,
     over: Mapping[str, Iterable[Any]],
     *,
-    policy: str | Sequence[str] = "optimal",
+    policies: str | Sequence[str] = "optimal",
     starts: int | None = None,
     fit: FitLike = None,
     seed: int = 0,
@@ -48,18 +48,18 @@ def sweep(
     Finished runs are kept in the folder `store`, and used again while their inputs stay the same.
 
     >>> import epiplan
-    >>> epiplan.sweep("germany", {"phi": [0.01, 0.04]}, policy="baseline").table["met"].tolist()
+    >>> epiplan.sweep("germany", {"phi": [0.01, 0.04]}, policies="baseline").table["met"].tolist()
     [True, False]
     """
     if not over:
         raise InputError(
-            "there is nothing to sweep", "Name a parameter and its values: phi=0.03,0.04.", "over"
+            "there is nothing to sweep", "Name a parameter and its values: phi=0.03,0.04.", "--over"
         )
     if starts is not None and starts < 1:
-        raise InputError(f"a search cannot have {starts} starts", "Ask for 1 or more.", "starts")
+        raise InputError(f"a search cannot have {starts} starts", "Ask for 1 or more.", "--starts")
     grid = {key: _values(key, values) for key, values in over.items()}
     scenario, estimate = fitted(scenario, fit, seed)
-    policies = list(dict.fromkeys([policy] if isinstance(policy, str) else policy)) or ["optimal"]
+    policies = list(dict.fromkeys([policies] if isinstance(policies, str) else policies)) or ["optimal"]
     for name in set(policies) - set(policy_names(scenario)):
         raise InputError(
             f"there is no policy '{name}'", suggest(name, policy_names(scenario)), scenario._place()

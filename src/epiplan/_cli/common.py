@@ -31,6 +31,9 @@ SeedOption = Annotated[int, typer.Option("--seed", metavar="N", min=0, help="The
 FitOption = Annotated[
     Path | None, typer.Option("--fit", metavar="DIR", help="Use the fit saved here instead of fitting again.")
 ]
+StartsOption = Annotated[
+    int | None, typer.Option("--starts", metavar="N", help="How many first guesses to seek a plan from.")
+]
 WorkersOption = Annotated[
     int | None, typer.Option("--workers", metavar="N", help="Share the work among this many processes.")
 ]
@@ -79,15 +82,23 @@ def _main_options(
     """From an outbreak to a decision: fit a model, find the best plan, and test it against being wrong."""
 
 
-def assignments(items: list[str] | None, option: str = "--set") -> dict[str, Any]:
+def pairs(items: list[str] | None, option: str, example: str, empty: bool = False) -> list[tuple[str, str]]:
+    """The two sides of each NAME=VALUE, as text. A value may be `empty` only where that has a meaning."""
+    found = []
+    for item in items or ():
+        name, sign, text = (part.strip() for part in item.partition("="))
+        if not (name and sign and (text or empty)):
+            raise InputError(
+                f"'{item}' is not of the form NAME=VALUE", f"Write, say, {option} {example}.", option
+            )
+        found.append((name, text))
+    return found
+
+
+def assignments(items: list[str] | None, option: str = "--set", example: str = "beta=0.3") -> dict[str, Any]:
     """NAME=VALUE options by name. A value is a number, a list in brackets, or else text."""
     values = {}
-    for item in items or ():
-        name, _, text = (part.strip() for part in item.partition("="))
-        if not name or not text:
-            raise InputError(
-                f"'{item}' is not of the form NAME=VALUE", f"Write, say, {option} beta=0.3.", option
-            )
+    for name, text in pairs(items, option, example):
         try:
             values[name] = tomllib.loads(f"value = {text}")["value"]
         except tomllib.TOMLDecodeError:

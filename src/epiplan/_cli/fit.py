@@ -1,4 +1,4 @@
-"""epiplan fit."""
+"""`fit`."""
 
 from typing import Annotated
 
@@ -24,9 +24,9 @@ def fit(
         ),
     ] = None,
     changes: common.SetOption = None,
-    seed: common.SeedOption = 0,
     out: common.OutOption = None,
     as_json: common.JsonOption = False,
+    seed: common.SeedOption = 0,
 ) -> None:
     """Estimate the parameters marked `fit` from the data, with intervals."""
     common.deliver(

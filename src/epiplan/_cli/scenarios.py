@@ -1,4 +1,4 @@
-"""`new`, `check` and `examples`."""
+"""`new`, `check`, `examples` and `download`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -12,9 +12,7 @@ from epiplan._cli import common
 @common.command
 def new(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="The scenario file to make.")],
-    example: Annotated[
-        str, typer.Option("--example", "--from", metavar="NAME", help="The bundled example to copy.")
-    ] = "germany",
+    example: Annotated[str, typer.Option(metavar="NAME", help="The bundled example to copy.")] = "germany",
 ) -> None:
     """Start a scenario from an example. Nothing is overwritten."""
     path = epiplan.new(file, example)
@@ -38,3 +36,18 @@ def examples(as_json: common.JsonOption = False) -> None:
         return
     for name, title in titles.items():
         typer.echo(f"{name:{max(map(len, titles))}}  {title}")
+
+
+@common.command
+def download(
+    scenario: common.ScenarioArgument,
+    timeout: Annotated[float, typer.Option(metavar="SECONDS", help="How long a server may stall.")] = 30,
+    as_json: common.JsonOption = False,
+) -> None:
+    """Get a scenario's data files from their publishers."""
+    with common.working():
+        paths = [str(path) for path in epiplan.download(scenario, timeout=timeout)]
+    if as_json:
+        common.print_json({"format": 1, "files": paths})
+    else:
+        typer.echo("\n".join(paths) or "This scenario reads no data files.")

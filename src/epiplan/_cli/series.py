@@ -1,4 +1,4 @@
-"""The commands for data files: read, rt, growth and download."""
+"""`read`, `rt` and `growth`."""
 
 import inspect
 import sys
@@ -9,18 +9,7 @@ from typing import Annotated, Any
 import typer
 
 import epiplan
-from epiplan._cli.common import (
-    JsonOption,
-    OutOption,
-    ScenarioArgument,
-    assignments,
-    command,
-    default_folder,
-    deliver,
-    print_json,
-    working,
-)
-from epiplan._errors import InputError
+from epiplan._cli import common
 
 
 def _option(metavar: str, text: str) -> Any:
@@ -71,19 +60,16 @@ def _reading(function: Callable[..., None]) -> Callable[..., None]:
 
 def _parsed(options: dict[str, Any]) -> dict[str, Any]:
     where: dict[str, list[str]] = {}
-    for item in options["where"] or ():
-        column, equals, value = item.partition("=")
-        if not equals:
-            raise InputError(
-                f"'{item}' is not of the form COLUMN=VALUE", "Write, say, region=North.", "--where"
-            )
-        where.setdefault(column.strip(), []).append(value.strip())
+    for column, value in common.pairs(options["where"], "--where", "region=North", empty=True):
+        where.setdefault(column, []).append(value)
     return options | {"where": where}
 
 
-@command
+@common.command
 @_reading
-def read(file: FileArgument, column: ColumnOption = None, json: JsonOption = False, **options: Any) -> None:
+def read(
+    file: FileArgument, column: ColumnOption = None, as_json: common.JsonOption = False, **options: Any
+) -> None:
     """Print a data file as it is understood: start, end and value of each period."""
     from epiplan._api.result import jsonable
     from epiplan._report.render import printable
@@ -92,13 +78,13 @@ def read(file: FileArgument, column: ColumnOption = None, json: JsonOption = Fal
     notes = table.attrs["notes"]
     for note in notes:
         typer.echo(f"Note: {printable(note)}", err=True)
-    if json:
-        print_json(jsonable({"format": 1, "periods": table.to_dict("records"), "warnings": notes}))
+    if as_json:
+        common.print_json(jsonable({"format": 1, "periods": table.to_dict("records"), "warnings": notes}))
     else:
         table.to_csv(sys.stdout, index=False, lineterminator="\n", float_format="%.15g")
 
 
-@command
+@common.command
 @_reading
 def rt(
     file: FileArgument,
@@ -112,12 +98,12 @@ def rt(
     window: Annotated[int, _option("DAYS", "The time over which R is taken as constant.")] = 7,
     prior_mean: Annotated[float, _option("R", "The mean of the prior.")] = 5,
     prior_sd: Annotated[float, _option("R", "Its standard deviation.")] = 5,
-    out: OutOption = None,
-    json: JsonOption = False,
+    out: common.OutOption = None,
+    as_json: common.JsonOption = False,
     **options: Any,
 ) -> None:
     """Estimate the reproduction number over time from new cases."""
-    deliver(
+    common.deliver(
         lambda: epiplan.rt(
             file,
             column,
@@ -132,12 +118,12 @@ def rt(
             prior_sd=prior_sd,
             **_parsed(options),
         ),
-        out or default_folder(file, "rt"),
-        json,
+        out or common.default_folder(file, "rt"),
+        as_json,
     )
 
 
-@command
+@common.command
 @_reading
 def growth(
     file: FileArgument,
@@ -152,12 +138,12 @@ def growth(
     contacts: Annotated[float | None, _option("N", "A person's contacts per day.")] = None,
     population: Annotated[list[str] | None, _option("COLUMN=N", "A group's size. Repeatable.")] = None,
     before: Annotated[tuple[str, str] | None, _option("FIRST LAST", "Earlier dates to compare with.")] = None,
-    out: OutOption = None,
-    json: JsonOption = False,
+    out: common.OutOption = None,
+    as_json: common.JsonOption = False,
     **options: Any,
 ) -> None:
     """Estimate the growth rate and doubling time from new cases."""
-    deliver(
+    common.deliver(
         lambda: epiplan.growth(
             file,
             column or None,
@@ -167,25 +153,10 @@ def growth(
             serial_sd=serial_sd,
             serial_range=serial_range,
             contacts=contacts,
-            population=assignments(population, "--population") or None,
+            population=common.assignments(population, "--population", "old=16000") or None,
             before=before,
             **_parsed(options),
         ),
-        out or default_folder(file, "growth"),
-        json,
+        out or common.default_folder(file, "growth"),
+        as_json,
     )
-
-
-@command
-def download(
-    scenario: ScenarioArgument,
-    timeout: Annotated[float, _option("SECONDS", "How long a server may stall.")] = 30,
-    json: JsonOption = False,
-) -> None:
-    """Get a scenario's data files from their publishers."""
-    with working():
-        paths = [str(path) for path in epiplan.download(scenario, timeout=timeout)]
-    if json:
-        print_json({"format": 1, "files": paths})
-    else:
-        typer.echo("\n".join(paths) or "This scenario reads no data files.")

@@ -6,7 +6,6 @@ import typer
 
 import epiplan
 from epiplan._cli import common
-from epiplan._errors import InputError
 
 
 @common.command
@@ -57,20 +56,12 @@ def stress(
             stochastic=stochastic,
             sensitivity=sensitivity,
             hubverse=hubverse,
-            targets=_texts(target, "--target"),
-            tasks=_texts(task, "--task"),
+            targets=dict(common.pairs(target, "--target", "beds=H", empty=True)),
+            # These stay text, since a hub's codes have leading zeros.
+            tasks=dict(common.pairs(task, "--task", "location=06", empty=True)),
             workers=workers,
             scheduler=scheduler,
         ),
         out or common.default_folder(scenario, "stress"),
         as_json,
     )
-
-
-def _texts(items: list[str] | None, option: str) -> dict[str, str]:
-    """Values stay text, since a hub's codes have leading zeros."""
-    pairs = [item.partition("=") for item in items or ()]
-    for name, sign, _ in pairs:
-        if not name.strip() or not sign:
-            raise InputError(f"'{name}' is not of the form NAME=VALUE", "Put = between the two.", option)
-    return {name.strip(): value.strip() for name, _, value in pairs}

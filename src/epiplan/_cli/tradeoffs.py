@@ -8,8 +8,6 @@ import epiplan
 from epiplan._cli import common
 from epiplan._errors import InputError
 
-StartsOption = Annotated[int | None, typer.Option(metavar="N", help="How many first guesses for each plan.")]
-
 
 @common.command
 def frontier(
@@ -20,7 +18,7 @@ def frontier(
     maximise: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help="More of this figure is better, not less.")
     ] = None,
-    starts: StartsOption = None,
+    starts: common.StartsOption = None,
     fit: common.FitOption = None,
     changes: common.SetOption = None,
     out: common.OutOption = None,
@@ -58,7 +56,7 @@ def sweep(
     policy: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help="By default, optimal: plan anew. Repeatable.")
     ] = None,
-    starts: StartsOption = None,
+    starts: common.StartsOption = None,
     fit: common.FitOption = None,
     changes: common.SetOption = None,
     out: common.OutOption = None,
@@ -71,15 +69,15 @@ def sweep(
 
     Each run is stored as it ends. After an interruption, give the same command again to resume.
     """
-    grid = {name.strip(): values for name, _, values in (item.partition("=") for item in over)}
-    if len(grid) < len(over) or not all(grid.values()):
+    grid = dict(common.pairs(over, "--over", "beta=0.2,0.3"))
+    if len(grid) < len(over):
         raise InputError("each name needs one list of values", "Write, say, --over beta=0.2,0.3.", "--over")
     folder = out or common.default_folder(scenario, "sweep")
     common.deliver(
         lambda: epiplan.sweep(
             common.load(scenario, changes),
             grid,
-            policy=policy or "optimal",
+            policies=policy or "optimal",
             starts=starts,
             fit=fit,
             seed=seed,

@@ -88,7 +88,7 @@ def _account(assumed: Scenario, name: str, tuning: Tuning, run: Run) -> Account:
         ]
         notes.append(f"{name} was tuned to {', '.join(entries)}.")
     if tuning.chances:
-        figures["chance_broken"] = tuning.chances
+        figures["chances"] = tuning.chances
         shares = ", ".join(f"{limit} in {chance:.1%}" for limit, chance in tuning.chances.items())
         notes.append(f"Of {FRESH_DRAWS:,} fresh futures, it breaks {shares}.")
     if rule_spec(assumed, name).objective is not None:

@@ -56,15 +56,20 @@ def draw(
 def spread(count: int, dimensions: int, seed: int, method: str) -> Floats:
     """Points that fill the unit cube evenly: a Latin hypercube, or a scrambled Sobol sequence."""
     if method not in METHODS:
-        raise InputError(f"there is no sampling method '{method}'", suggest(method, METHODS), "sampling")
+        raise InputError(f"there is no sampling method '{method}'", suggest(method, METHODS), "--sampling")
     if not dimensions or not count:
         return np.zeros((count, dimensions))
-    from scipy.stats import qmc
+    if method == "lhs":  # SciPy's would take longer to import than most plans take to find
+        rng = np.random.default_rng(seed)
+        within = rng.random((count, dimensions))
+        slots = rng.permuted(np.tile(np.arange(1, count + 1), (dimensions, 1)), axis=1).T
+        points: Floats = np.ascontiguousarray((slots - within) / count)
+    else:
+        from scipy.stats import qmc
 
-    sampler = (qmc.LatinHypercube if method == "lhs" else qmc.Sobol)(dimensions, seed=seed)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The balance properties")  # any count is still unbiased
-        points: Floats = sampler.random(count)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The balance properties")  # any count is still unbiased
+            points = qmc.Sobol(dimensions, seed=seed).random(count)
     return np.clip(points, 1e-12, 1 - 1e-12, out=points)
 
 
@@ -76,6 +81,9 @@ def quantiles(model: Model, names: Sequence[str], shares: Floats) -> Floats:
         low, high = model.ranges.get(name, (-np.inf, np.inf))
         own = shares[:, first : first + len(values)]
         first += len(values)
+        if spec.distribution == "uniform":
+            own[:] = low + own * (high - low)
+            continue
         mean, sd = _moments(model, name)
         certain = (low == high) | ((sd == 0) & (spec.sd is not None))
         distribution = belief(model, name)
@@ -90,7 +98,7 @@ def quantiles(model: Model, names: Sequence[str], shares: Floats) -> Floats:
 
 
 def belief(model: Model, name: str) -> Any:
-    """SciPy's distribution for each entry of a parameter, before it is cut to the range.
+    """SciPy's distribution for each entry of a parameter that is not uniform, before it is cut to the range.
 
     A triangular one peaks at the value. Those that take a spread have the mean and sd given.
     """
@@ -98,10 +106,8 @@ def belief(model: Model, name: str) -> Any:
 
     kind, (mean, sd) = model.spec.parameters[name].distribution, _moments(model, name)
     with placed(model.scenario, "parameters", name), np.errstate(all="ignore"):
-        if kind in ("uniform", "triangular", "loguniform"):
+        if kind in ("triangular", "loguniform"):
             low, high = model.ranges[name]
-            if kind == "uniform":
-                return stats.uniform(low, high - low)
             if kind == "triangular":
                 return stats.triang(np.clip((mean - low) / (high - low), 0, 1), low, high - low)
             if (low[low < high] <= 0).any():

@@ -44,7 +44,7 @@ def _name(case: Case) -> str:
 
 def over_limits(variant: int, doses: int, uptake: float) -> pd.DataFrame:
     scenario = epiplan.load(STATEWIDE, set={"variant": variant, "doses": doses, "uptake": uptake})
-    table: pd.DataFrame = epiplan.sweep(scenario, {"limit": list(LIMITS)}, policy="online").table
+    table: pd.DataFrame = epiplan.sweep(scenario, {"limit": list(LIMITS)}, policies="online").table
     table = table.set_index("limit").filter(like="outcomes.").rename(columns=lambda name: name.split(".")[1])
     days = ["normal_day", "near_normal_day"]
     table[days] = table[days].map(whole).astype(float)
