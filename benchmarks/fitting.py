@@ -24,9 +24,9 @@ from scipy.optimize import least_squares
 from scipy.special import xlogy
 
 import epiplan
-from epiplan._estimate.calibrate import marked
+from epiplan._estimate.fit.calibrate import marked
+from epiplan._estimate.fit.search import estimate
 from epiplan._estimate.observed import read_observed, up_to
-from epiplan._estimate.search import estimate
 from epiplan._model.system import Model
 
 SCENARIO = epiplan.load("lombardy")

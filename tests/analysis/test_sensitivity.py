@@ -1,7 +1,7 @@
 import numpy as np
 from scipy.stats import qmc
 
-from epiplan._analysis.sensitivity import design, explained, indices
+from epiplan._analysis.uncertainty.sensitivity import design, explained, indices
 
 
 def ishigami(x):

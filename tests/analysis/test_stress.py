@@ -11,7 +11,7 @@ from cluster import loopback_cluster
 from scipy import stats
 
 import epiplan
-from epiplan._analysis.spread import Chance
+from epiplan._analysis.uncertainty.spread import Chance
 from epiplan._cli import main
 from epiplan._control import policies
 from epiplan._progress import listening

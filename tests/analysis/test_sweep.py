@@ -8,7 +8,7 @@ from toy import scenario
 
 import epiplan
 from epiplan import InputError
-from epiplan._analysis import sweep as sweeping
+from epiplan._analysis.tradeoffs import sweep as sweeping
 from epiplan._cli import main
 from epiplan._progress import listening
 

@@ -8,7 +8,7 @@ from wards import ward
 
 import epiplan
 from epiplan._cli import main
-from epiplan._control import trials
+from epiplan._control.tune import candidates as trials
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq, linprog, minimize
 
 import epiplan
-from epiplan._control.endemic import Settled
-from epiplan._control.lookahead import LookAhead, influences
+from epiplan._control.online.endemic import Settled
+from epiplan._control.online.lookahead import LookAhead, influences
+from epiplan._control.online.projection import project
 from epiplan._control.policies import named_policy
-from epiplan._control.projection import project
 from epiplan._model.calls import Bound
 from epiplan._model.system import model_of
 from epiplan._simulate.batch import Batch

@@ -3,8 +3,8 @@ import pytest
 import toy
 from wards import ward
 
-from epiplan._control.reports import Reporter, feeds
-from epiplan._control.tracking import Tracker
+from epiplan._control.replan.feeds import Reporter, feeds
+from epiplan._control.replan.tracking import Tracker
 from epiplan._model.system import model_of
 from epiplan._simulate.judge import judge
 from epiplan._simulate.policy import Schedule

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from wards import ward
 
 import epiplan
-from epiplan._control.search import scores, spread
+from epiplan._control.tune.search import scores, spread
 
 
 def tuned(costs, parameters, level="a", policy=(), **tables):

@@ -10,7 +10,7 @@ from estimate.outbreaks import TRUTH, fitted, scenario, sir, write
 
 import epiplan
 from epiplan._cli import main
-from epiplan._estimate.calibrate import fit_for
+from epiplan._estimate.fit.calibrate import fit_for
 
 REPORTS = np.random.default_rng(0).poisson(sir(60, **TRUTH)[1])
 

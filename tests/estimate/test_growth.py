@@ -5,7 +5,7 @@ from scipy import optimize, stats
 
 import epiplan
 from epiplan._data.series import Series
-from epiplan._estimate.growth import fit_trend
+from epiplan._estimate.trend.growth import fit_trend
 
 T = np.arange(21)
 

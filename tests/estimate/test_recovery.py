@@ -10,11 +10,11 @@ from scipy.optimize import minimize
 from scipy.stats import nbinom, poisson
 
 import epiplan
-from epiplan._estimate.calibrate import marked
+from epiplan._estimate.fit.calibrate import marked
+from epiplan._estimate.fit.predict import Judged, past_run
+from epiplan._estimate.fit.search import estimate
 from epiplan._estimate.noise import Noise
 from epiplan._estimate.observed import Observed, expected, read_observed
-from epiplan._estimate.predict import Judged, past_run
-from epiplan._estimate.search import estimate
 from epiplan._model.system import model_of
 from epiplan._scenario.expression import parse
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import epiplan
-from epiplan._estimate.rt import gamma_interval
+from epiplan._estimate.trend.rt import gamma_interval
 
 FLU = {"serial_mean": 2.6, "serial_sd": 1.5}
 SERIAL = {"serial_mean": 5, "serial_sd": 2}

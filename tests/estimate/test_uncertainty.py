@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 from scipy import signal, stats
 
 import epiplan
-from epiplan._estimate.intervals import Approximation
+from epiplan._estimate.fit.approximation import Approximation
+from epiplan._estimate.fit.posterior import split_r_hat
+from epiplan._estimate.fit.search import estimate
 from epiplan._estimate.noise import Noise
 from epiplan._estimate.observed import Observed
-from epiplan._estimate.posterior import split_r_hat
-from epiplan._estimate.search import estimate
 from epiplan._model.system import model_of
 from epiplan._scenario.expression import parse
 

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import epiplan
-from epiplan._control.endemic import Settled
-from epiplan._control.lookahead import influences
+from epiplan._control.online.endemic import Settled
+from epiplan._control.online.lookahead import influences
 from epiplan._model.calls import Bound
 from epiplan._model.system import model_of
 from epiplan._studies.papers.bianchin2022 import STUDY, estimation, regions

@@ -13,10 +13,10 @@ from epiplan._control.policies import named_policy
 from epiplan._model.calls import function
 from epiplan._model.system import model_of
 from epiplan._model.values import Value
-from epiplan._simulate import routines
 from epiplan._simulate.batch import Batch
 from epiplan._simulate.draws import draw
 from epiplan._simulate.judge import judge
+from epiplan._simulate.kernel import routines
 from epiplan._simulate.policy import Law, Schedule, baseline, delayed
 
 SIR = {

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from epiplan._errors import EpiplanError
-from epiplan._simulate.machine import Machine, Runs
+from epiplan._simulate.kernel.machine import Machine, Runs
 
 UNARY = [ca.exp, ca.log, ca.sqrt, ca.sin, ca.cos, ca.tanh, ca.fabs, ca.floor, ca.ceil, ca.sign, ca.logic_not]
 UNARY += [lambda a: -a, lambda a: a * a, lambda a: 1 / a, lambda a: 2 * a, lambda a: a**-3]

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from epiplan._analysis.spread import Chance
-from epiplan._control.alerts import (
+from epiplan._analysis.uncertainty.spread import Chance
+from epiplan._control.policies import check_policies, named_policy
+from epiplan._control.tune.alerts import (
     MOST_LEVELS,
     Ladder,
     default_indicator,
@@ -16,8 +17,7 @@ from epiplan._control.alerts import (
     fits_the_controls,
     indicator_value,
 )
-from epiplan._control.policies import check_policies, named_policy
-from epiplan._control.trials import FRESH_DRAWS
+from epiplan._control.tune.candidates import FRESH_DRAWS
 from epiplan._errors import InputError
 from epiplan._model.system import Model, model_of
 from epiplan._progress import tell

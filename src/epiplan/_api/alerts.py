@@ -8,7 +8,7 @@ from epiplan._analysis.alerts import Alerting, alert_levels
 from epiplan._api.load import load
 from epiplan._api.result import Files
 from epiplan._api.simulate import Choice, FitLike, Simulation, fitted, futures_of
-from epiplan._control.trials import FRESH_DRAWS
+from epiplan._control.tune.candidates import FRESH_DRAWS
 from epiplan._report.page import Page
 from epiplan._scenario.load import ScenarioLike
 from epiplan._scenario.scenario import Scenario
@@ -16,7 +16,7 @@ from epiplan._scenario.scenario import Scenario
 if TYPE_CHECKING:
     import pandas as pd
 
-    from epiplan._estimate.fitted import Fit
+    from epiplan._estimate.fit.fitted import Fit
 
 
 def alerts(

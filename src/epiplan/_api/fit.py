@@ -9,9 +9,9 @@ import numpy as np
 from epiplan._api.load import load
 from epiplan._api.result import Files, Result
 from epiplan._errors import InputError
-from epiplan._estimate.calibrate import calibrate, marked
-from epiplan._estimate.fitted import Fit
-from epiplan._estimate.predict import past_run
+from epiplan._estimate.fit.calibrate import calibrate, marked
+from epiplan._estimate.fit.fitted import Fit
+from epiplan._estimate.fit.predict import past_run
 from epiplan._estimate.reproduction import basic_number, contact_warnings, effective_numbers
 from epiplan._model.system import model_of
 from epiplan._report.fit import fit_page

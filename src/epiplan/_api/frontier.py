@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from epiplan._analysis.attempts import gathered
-from epiplan._analysis.curve import Curve, Point, aims_of
-from epiplan._analysis.frontier import trace
+from epiplan._analysis.tradeoffs.curve import Curve, Point, aims_of
+from epiplan._analysis.tradeoffs.frontier import trace
+from epiplan._analysis.tradeoffs.trials import gathered
 from epiplan._api.result import Files, Result
 from epiplan._api.simulate import FitLike, fitted
 from epiplan._errors import InputError

@@ -6,8 +6,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from epiplan._analysis.changes import since_summary
 from epiplan._analysis.outline import unmet
+from epiplan._analysis.since import since_summary
 from epiplan._api.load import load
 from epiplan._api.result import Files
 from epiplan._api.simulate import Choice, FitLike, PolicyLike, Simulation, choose, fitted, futures_of
@@ -26,9 +26,9 @@ from epiplan._simulate.policy import Schedule
 if TYPE_CHECKING:
     import pandas as pd
 
-    from epiplan._analysis.compare import Exposures
+    from epiplan._analysis.uncertainty.exposure import Exposures
     from epiplan._control.optimal import Optimum
-    from epiplan._estimate.fitted import Fit
+    from epiplan._estimate.fit.fitted import Fit
 
 _SAVED = "saved plan"
 _SAFETY = ("risk", "chances", "draws", "nominal_cost", "met")
@@ -162,7 +162,7 @@ class Plan(Simulation):
 
     @cached_property
     def _exposures(self) -> "Exposures":
-        from epiplan._analysis.compare import exposures
+        from epiplan._analysis.uncertainty.exposure import exposures
 
         policies = {name: other._choice.policy for name, other in self.comparison.items()}
         return exposures(self.scenario, policies, futures_of(self.scenario, self._fit), self._seed)

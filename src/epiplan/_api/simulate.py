@@ -31,7 +31,7 @@ from epiplan._simulate.run import Run
 if TYPE_CHECKING:
     import pandas as pd
 
-    from epiplan._estimate.fitted import Fit
+    from epiplan._estimate.fit.fitted import Fit
 
 PolicyLike: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | Simulation"
 FitLike: TypeAlias = "str | os.PathLike[str] | Result | None"
@@ -78,7 +78,7 @@ def fitted(scenario: ScenarioLike, fit: FitLike = None, seed: int = 0) -> "tuple
     loaded = load(scenario)
     if fit is None and not loaded._spec.data and not any(one.fit for one in loaded._spec.parameters.values()):
         return loaded, None
-    from epiplan._estimate.calibrate import fit_for
+    from epiplan._estimate.fit.calibrate import fit_for
 
     estimate = fit_for(loaded, fit, seed)
     return estimate.scenario if estimate else loaded, estimate

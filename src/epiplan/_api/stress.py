@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epiplan._analysis.hubverse import Submission
-from epiplan._analysis.sensitivity import Indices
-from epiplan._analysis.spread import BANDS, Spread
-from epiplan._analysis.stress import Stress, Stressed
+from epiplan._analysis.uncertainty.hubverse import Submission
+from epiplan._analysis.uncertainty.sensitivity import Indices
+from epiplan._analysis.uncertainty.spread import BANDS, Spread
+from epiplan._analysis.uncertainty.stress import Stress, Stressed
 from epiplan._api.load import load
 from epiplan._api.result import Files, Result
 from epiplan._api.simulate import Choice, FitLike, PolicyLike, choose, fitted

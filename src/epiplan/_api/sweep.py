@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from epiplan._analysis.attempts import gathered, raise_any_mistake
-from epiplan._analysis.store import Store
-from epiplan._analysis.sweep import MAX_CELLS, Row, Sweeper, label
+from epiplan._analysis.tradeoffs.store import Store
+from epiplan._analysis.tradeoffs.sweep import MAX_CELLS, Row, Sweeper, label
+from epiplan._analysis.tradeoffs.trials import gathered, raise_any_mistake
 from epiplan._api.result import Files, Result
 from epiplan._api.simulate import FitLike, fitted
 from epiplan._control.policies import policy_names

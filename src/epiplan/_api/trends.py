@@ -15,8 +15,8 @@ from epiplan._report.series import growth_page, rt_page
 from epiplan._types import Floats
 
 if TYPE_CHECKING:
-    from epiplan._estimate.growth import Estimate, Growth
-    from epiplan._estimate.rt import Reproduction
+    from epiplan._estimate.trend.growth import Estimate, Growth
+    from epiplan._estimate.trend.rt import Reproduction
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from epiplan._control.account import Account, AccountableLaw
-from epiplan._control.online import online
-from epiplan._control.replanning import check_replanning, replanning
-from epiplan._control.tuning import check_rule, tuned_rule
+from epiplan._control.online.law import online
+from epiplan._control.replan.law import check_replanning, replanning
+from epiplan._control.tune.rule import check_rule, tuned_rule
 from epiplan._errors import InputError, suggest
 from epiplan._model.system import Model, model_of
 from epiplan._scenario.scenario import Scenario

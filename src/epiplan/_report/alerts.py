@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from epiplan._analysis.alerts import Alerting, Trial
 from epiplan._analysis.outline import Outline
-from epiplan._control.trials import FRESH_DRAWS
+from epiplan._control.tune.candidates import FRESH_DRAWS
 from epiplan._report import advice, figures, words
 from epiplan._report.assumptions import assumptions
 from epiplan._report.page import Block, Cell, Code, Fact, Facts, Page, Section, Table

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from epiplan._analysis.changes import Change, level_changes, parameter_changes
 from epiplan._analysis.outline import Outline
+from epiplan._analysis.since import Change, level_changes, parameter_changes
 from epiplan._control.resume import Resumed
 from epiplan._report import advice, figures, words
 from epiplan._report.page import Block, Cell, Page, Section, Table

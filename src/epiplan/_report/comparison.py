@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
-from epiplan._analysis.compare import Exposure, Exposures
 from epiplan._analysis.outline import Outline
+from epiplan._analysis.uncertainty.exposure import Exposure, Exposures
 from epiplan._report import advice, figures, words
 from epiplan._report.page import Block, Cell, Details, Notice, Section, Table
 from epiplan._report.plots import Chart, Plot

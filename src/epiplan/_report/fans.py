@@ -3,7 +3,7 @@
 import numpy as np
 
 from epiplan._analysis.outline import Outline
-from epiplan._analysis.stress import Stress, Stressed
+from epiplan._analysis.uncertainty.stress import Stress, Stressed
 from epiplan._report import advice, figures, words
 from epiplan._report.plots import BLUE, Chart, Plot, when
 from epiplan._report.run import policy_name

@@ -5,8 +5,8 @@ from datetime import date
 
 import numpy as np
 
-from epiplan._estimate.fitted import Fit, figures
-from epiplan._estimate.record import Comparison, Sampling
+from epiplan._estimate.fit.fitted import Fit, figures
+from epiplan._estimate.fit.record import Comparison, Sampling
 from epiplan._report import words
 from epiplan._report.page import Block, Cell, Details, Page, Section, Table
 from epiplan._report.plots import BLUE, COLORS, GREY, INK, Chart, Plot, when

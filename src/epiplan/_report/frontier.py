@@ -2,7 +2,7 @@
 
 import math
 
-from epiplan._analysis.curve import Curve
+from epiplan._analysis.tradeoffs.curve import Curve
 from epiplan._report import words
 from epiplan._report.page import Block, Cell, Page, Section, Table
 from epiplan._report.plots import BLUE, COLORS, RED, Chart, Plot

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from epiplan._analysis.sensitivity import Indices
-from epiplan._analysis.stress import Stress
+from epiplan._analysis.uncertainty.sensitivity import Indices
+from epiplan._analysis.uncertainty.stress import Stress
 from epiplan._report import advice, fans, words
 from epiplan._report.page import Block, Cell, Details, Table
 from epiplan._types import Floats

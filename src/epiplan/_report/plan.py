@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from epiplan._analysis.compare import Exposures
 from epiplan._analysis.outline import Outline
+from epiplan._analysis.uncertainty.exposure import Exposures
 from epiplan._report import advice, comparison, figures, words
 from epiplan._report.assumptions import assumptions
 from epiplan._report.page import Block, Notice, Page, Section, Table

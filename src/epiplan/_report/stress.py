@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from epiplan._analysis.spread import Chance, Spread
-from epiplan._analysis.stress import Stress
+from epiplan._analysis.uncertainty.spread import Chance, Spread
+from epiplan._analysis.uncertainty.stress import Stress
 from epiplan._report import advice, fans, influence, words
 from epiplan._report.assumptions import assumptions
 from epiplan._report.page import Block, Cell, Details, Page, Section, Table, Tone

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from epiplan._analysis.attempts import Trial
-from epiplan._analysis.sweep import Row, label
+from epiplan._analysis.tradeoffs.sweep import Row, label
+from epiplan._analysis.tradeoffs.trials import Trial
 from epiplan._report import words
 from epiplan._report.page import Block, Cell, Details, Page, Section, Table
 from epiplan._report.plots import RED, Chart, Plot, when

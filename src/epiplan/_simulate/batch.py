@@ -15,9 +15,9 @@ from epiplan._model.system import Model
 from epiplan._model.values import Value, column
 from epiplan._simulate.ensemble import Ensemble
 from epiplan._simulate.judge import judge
-from epiplan._simulate.machine import Machine, Runs
+from epiplan._simulate.kernel.machine import Machine, Runs
+from epiplan._simulate.kernel.routines import Routines, figures
 from epiplan._simulate.policy import Law, Policy
-from epiplan._simulate.routines import Routines, figures
 from epiplan._types import Floats, Ints, Symbolic
 
 AGREEMENT = 1e-4

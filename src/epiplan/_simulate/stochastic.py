@@ -16,12 +16,12 @@ from epiplan._model.system import Model
 from epiplan._model.values import Layout, Needs, column, rows
 from epiplan._simulate.batch import noted_days
 from epiplan._simulate.ensemble import Ensemble
-from epiplan._simulate.machine import Machine, Runs
+from epiplan._simulate.kernel.machine import Machine, Runs
+from epiplan._simulate.kernel.routines import SCORE, STEP, Routines
+from epiplan._simulate.kernel.within import Span, next_switch, shared
 from epiplan._simulate.policy import Law, Policy
-from epiplan._simulate.routines import SCORE, STEP, Routines
 from epiplan._simulate.run import Run
 from epiplan._simulate.schemes import advance, inside
-from epiplan._simulate.within import Span, next_switch, shared
 from epiplan._types import Floats, Function, Ints, Symbolic
 
 _SHARE_A_STEP = 0.04  # of the people in a compartment; the error in a small outbreak's fate is of this order

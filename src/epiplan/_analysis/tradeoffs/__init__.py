@@ -1,0 +1,1 @@
+"""Many plans for variants of one scenario: sweeps and trade-off curves."""

@@ -1,0 +1,1 @@
+"""The policy that moves the levels a step at a time, within short forecasts of the limits."""

@@ -1,0 +1,1 @@
+"""Choosing the numbers in a rule, or a whole ladder of alert levels."""
