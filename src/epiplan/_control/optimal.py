@@ -73,7 +73,7 @@ def optimise(
     searching = partial(
         search, starts=starts, seed=seed, guesses=guesses, workers=workers, scheduler=scheduler
     )
-    planner, (found, count) = _persisting(planner, searching, method == "auto")
+    planner, (found, count) = _persisting(planner, searching)
     free_cost, safety = None, None
     if choices_of(found[0].problem):
         free_cost = found[0].run.cost if found[0].run.met else None
@@ -97,14 +97,12 @@ def optimise(
     )
 
 
-def _persisting(
-    planner: Planner, searching: Callable[[Planner], Searched], any_method: bool
-) -> tuple[Planner, Searched]:
+def _persisting(planner: Planner, searching: Callable[[Planner], Searched]) -> tuple[Planner, Searched]:
     """Try the other method if one fails, and look closer if the plan uses a sliver of a control's range."""
     try:
         searched = searching(planner)
     except NoConvergenceError:
-        if not (any_method and planner.method == "direct"):
+        if (planner.asked, planner.method) != ("auto", "direct"):
             raise
         planner = Planner(planner.scenario, "adjoint")
         searched = searching(planner)
@@ -124,7 +122,7 @@ def _persisting(
             and without.excess < max(best.run.excess, 0) + 1e-2
         ):
             break
-        closer = Planner(planner.scenario, planner.method, reach=np.where(slivers, 5 * used, planner.reach))
+        closer = Planner(planner.scenario, planner.asked, reach=np.where(slivers, 5 * used, planner.reach))
         try:
             again = searching(closer)
         except NoConvergenceError:

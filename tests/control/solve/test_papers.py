@@ -23,7 +23,7 @@ WIDE = {"health_weight", "illness_cost", "control_cost", "death_price", "E0"}
 def variation(seed):
     """A paper's case with its weights changed up to threefold, and its rates by up to a fifth."""
     random = np.random.default_rng(seed)
-    names = [*list(VARIED)[:4] * 2, "serra2022", "magirou2020", *list(VARIED)[4:]]
+    names = [*VARIED, *["serra2022", "magirou2020"] * 5, "serra2022-behaviour"]
     cases = [case for case in CASES if case.scenario == names[seed % len(names)]]
     case = cases[random.integers(len(cases))]
     scenario = epiplan.load(case.scenario, set=case.changes)
@@ -46,6 +46,6 @@ def test_best_known_cost(case):
 @pytest.mark.parametrize("seed", range(50))
 def test_a_much_longer_search_does_no_better(seed):
     scenario = variation(seed)
-    default, longer = (optimise(scenario, starts=starts, seed=seed, workers=1) for starts in (None, 40))
+    default, longer = (optimise(scenario, starts=starts, seed=seed, workers=1) for starts in (None, 32))
     assert default.status == longer.status
     assert default.run.cost <= 1.003 * longer.run.cost

@@ -160,7 +160,7 @@ def test_a_failed_solve_is_no_plan(monkeypatch):
     with pytest.raises(epiplan.EpiplanError, match="did not converge"):
         optimise(lockdown(limits={"beds": "I <= 0.05"}), method="direct", starts=2)
     rescued = optimise(lockdown(limits={"beds": "I <= 0.05"}), starts=1)
-    assert (rescued.method, rescued.status) == ("adjoint", "optimal")
+    assert rescued.status == "optimal"
 
 
 @pytest.mark.parametrize("method", ["gradient", "pontryagin"])

@@ -84,7 +84,7 @@ class Planner:
         self.terms = terms_of(self.judged)
         if self.judged.gaps.numel() and not self.terms.smooth:
             self.terms = terms_of(model_of(scenario, free, True))
-        self.method = self._chosen(method)
+        self.asked, self.method = method, self._chosen(method)
         self.futures = [self.future(self.judged.nominal)]
         model, looks = self.judged, 9 if len(self.terms.kept) < 100 else 2
         course = judge(model, baseline(model)).course
@@ -166,7 +166,8 @@ class Planner:
         problem.widths = kinks.widths(problem, shares)
         if not (doubtful and problem.excess(shares) > 0):
             attempt = self._solved(problem, shares, start, earlier)
-            if attempt.solution.converged or not problem.model.limits or problem.excess(shares) <= 0:
+            # Where other starts meet the limits, one that fails is not worth rescuing.
+            if attempt.solution.converged or start == "rough" or problem.excess(shares) <= 0:
                 return attempt
         start = "rough" if start == "rough" else "near"
         closest = self._solved(problem, shares, start, None, closest=True)
@@ -178,7 +179,9 @@ class Planner:
     def _solved(
         self, problem: Problem, shares: Floats, start: Start, earlier: Solution | None, **kind: bool
     ) -> Attempt:
-        solve: Method = import_module(f"{__package__}.{self.method}").solve
+        # Far from an optimum, second derivatives cost more than they help.
+        method = "adjoint" if self.asked == "auto" and not problem.grid.detail else self.method
+        solve: Method = import_module(f"{__package__}.{method}").solve
         aim = aim_at(problem, shares, **kind)
         for _ in range(6):
             solution = solve(problem, aim, shares, start, earlier)

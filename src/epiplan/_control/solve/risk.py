@@ -63,7 +63,7 @@ def safest(
             nominal.scenario._place("parameters"),
         )
     search = _Search(
-        Planner(nominal.scenario, nominal.method, draws.names, nominal.reach),
+        Planner(nominal.scenario, nominal.asked, draws.names, nominal.reach),
         draws.values,
         risks,
         trusting.run.schedule,
@@ -150,6 +150,8 @@ class _Search:
         planner = self.planner.varied([self.planner.futures[0], *futures])
         with listening(None):
             sketch = planner.descend(0, guess, "rough", None, doubtful=False)
+            if not sketch.solution.converged:
+                sketch = planner.descend(0, guess, "rough", None, doubtful=True)
             found = planner.polish(
                 sketch.schedule if sketch.solution.converged else guess, None, sketch.rank[0] > 0
             )

@@ -18,7 +18,7 @@ from epiplan._simulate.policy import Schedule
 from epiplan._types import Floats
 from epiplan._workers import pool, threads
 
-STARTS = {"direct": 8, "adjoint": 4, "gradient": 4, "pontryagin": 6}
+STARTS = {"direct": 10, "adjoint": 4, "gradient": 4, "pontryagin": 6}
 ALTERNATIVES = 3
 SLOW = 4.0
 """Seconds of work left, beyond which starting other processes pays."""
@@ -48,14 +48,17 @@ def search(
     )
     found = [one for guess in guesses if (one := planner.polish(guess))]
     converged = [attempt for attempt in attempts if attempt.solution.converged]
-    candidates = distinct_optima(planner, converged or attempts)
+    # A sketch that ran out of iterations is no optimum, but is a good guess if it already beats the rest.
+    leader = min((attempt.rank for attempt in converged), default=(np.inf, np.inf))
+    ahead = [one for one in attempts if not one.solution.converged and one.rank < leader]
+    candidates = distinct_optima(planner, converged + sorted(ahead, key=lambda one: one.rank)[:2])
     for index, attempt in enumerate(candidates):
         best = min((one.rank for one in found), default=(np.inf, np.inf))
         # A sketch misjudges costs and limits a little, so any that comes close may yet be the best.
         close = attempt.excess < HOPELESS and (best[0] > 0 or attempt.cost < best[1] + 0.01 * abs(best[1]))
         if close or not found or (index <= ALTERNATIVES and attempt.rank[0] == 0):
             tell(f"Refining plan {index + 1} of {len(candidates)}")
-            earlier = attempt.solution if converged else None
+            earlier = attempt.solution if attempt.solution.converged else None
             polished = planner.polish(attempt.schedule, earlier, attempt.rank[0] > 0)
             found += [polished] if polished else _as_sketched(planner, attempt)
     if not any(one.run.met for one in found) and firsts and not doubtful:
@@ -97,7 +100,7 @@ def _sketches(
             tell(f"Searching from {len(left_over)} starts side by side")
             hands = [left_over[i :: opened.size] for i in range(min(opened.size, len(left_over)))]
             done = opened.map(
-                partial(_sketch_all, planner.scenario, planner.method, planner.reach, doubtful), hands
+                partial(_sketch_all, planner.scenario, planner.asked, planner.reach, doubtful), hands
             )
             attempts += [done[i % opened.size][i // opened.size] for i in range(len(left_over))]
     return attempts
