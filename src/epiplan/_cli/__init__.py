@@ -3,6 +3,8 @@
 Each module here registers its commands with `common.command`, and imports the API only inside them.
 """
 
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -15,6 +17,9 @@ from epiplan._errors import EpiplanError, InputError
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run one command, and exit with its status."""
+    # What the libraries load is there to stay, so searching it for garbage only slows a short job.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(encoding="utf-8", errors="replace")

@@ -13,7 +13,7 @@ from epiplan._model.switches import INSTANT
 from epiplan._model.system import Model
 from epiplan._model.values import Axes, Value, column, rows
 from epiplan._simulate.run import Run
-from epiplan._types import Floats
+from epiplan._types import Floats, Ints, Symbolic
 
 _DENSE = 150  # infected states up to which plain matrices are quicker
 
@@ -41,8 +41,6 @@ class _Generations:
     """Splits the infected states' equations into new infections F and other moves V, both linear in them."""
 
     def __init__(self, model: Model) -> None:
-        from scipy import sparse
-
         infection = infection_of(model)
         self.infected = positions(model, infection.infected)
         rates, effects, new = [], [], []
@@ -50,54 +48,70 @@ class _Generations:
             state = name in model.spec.states
             ends = (None, positions(model, [name])) if state else model.moves[name]
             rate = rows(model.rates, ends[1]) if state else model.names[name].data
-            effect = sparse.lil_array((model.states.size, rate.numel()))
+            effect, entries = ca.DM(model.states.size, rate.numel()), list(range(rate.numel()))
             for sign, places in zip((-1, 1), ends, strict=True):
                 if places is not None:
-                    effect[places, np.arange(len(places))] += sign * np.ones(len(places))
-            if (effect := effect.tocsr()[self.infected]).nnz:
+                    effect += ca.DM(ca.Sparsity.triplet(*effect.shape, places.tolist(), entries), sign)
+            if (effect := ca.sparsify(effect[self.infected.tolist(), :])).nnz():
                 rates.append(rate)
                 effects.append(effect)
                 new += [-1 if state else name in infection.flows] * rate.numel()
-        kinds, effect, rate = np.array(new), sparse.hstack(effects).tocsr(), column(rates)
+        kinds, effect, rate = np.array(new), ca.horzcat(*effects), column(rates)
         slopes = ca.jacobian(rate, rows(model.x, self.infected))
-        self.cells = tuple(np.array(index, dtype=np.int64) for index in slopes.sparsity().get_triplet())
+        self.cells = _cells(slopes)
         self.rates, self.slopes = model.function("rates", rate), model.function("slopes", slopes.nz[:])
         self.flows = kinds >= 0
-        self.gains, self.losses = effect.multiply(kinds == 1).tocsr(), -effect.multiply(kinds != 1).tocsr()
-        self.entered = np.unique(self.gains.nonzero()[0])
+        gains, losses = (
+            ca.mtimes(effect, ca.sparsify(ca.diag(ca.DM(signs))))
+            for signs in (1.0 * (kinds == 1), -1.0 * (kinds != 1))
+        )
+        self.entered = np.unique(gains.sparsity().row()).astype(np.int64)
+        per_head = ca.SX.sym("per_head", slopes.sparsity())
+        matrices = [ca.mtimes(gains[self.entered.tolist(), :], per_head), ca.mtimes(losses, per_head)]
+        self.matrices = ca.Function("matrices", [per_head], matrices)
+        self.gain_cells, self.loss_cells = (_cells(matrix) for matrix in matrices)
 
     def radii(self, t: Floats, x: Floats, u: Floats, p: Floats) -> Floats:
-        from scipy import sparse
-
         free = x.copy()
         free[:, self.infected] = TRACE
         slopes, idle = over(self.slopes, t, free, u, p), over(self.rates, t, free, u, p)
         added = over(self.rates, t, x, u, p) - idle
-        radii = np.full(len(t), np.nan)
+        radii, matrices = np.full(len(t), np.nan), Bound(self.matrices)
         for k in np.flatnonzero(np.isfinite(slopes).all(axis=1)):
-            shape = (len(self.flows), len(self.infected))
-            linear = np.bincount(self.cells[0], slopes[k] * x[k, self.infected][self.cells[1]], shape[0])
+            linear = np.bincount(
+                self.cells[0], slopes[k] * x[k, self.infected][self.cells[1]], len(self.flows)
+            )
             # Each flow is scaled to its true size, which the infected themselves may have damped.
             telling = self.flows & (linear > 1e-8 * np.abs(idle[k]) + 1e12 * TRACE) & (added[k] >= 0)
-            scale = np.divide(added[k], linear, out=np.ones(shape[0]), where=telling)
-            per_head = sparse.csr_array((slopes[k] * scale[self.cells[0]], self.cells), shape)
-            radii[k] = self._radius(self.gains[self.entered] @ per_head, self.losses @ per_head)
+            scale = np.divide(added[k], linear, out=np.ones(len(linear)), where=telling)
+            radii[k] = self._radius(*matrices.all(slopes[k] * scale[self.cells[0]]))
         return radii
 
-    def _radius(self, gains: Any, losses: Any) -> float:
+    def _radius(self, gained: Floats, lost: Floats) -> float:
         """The spectral radius of F V⁻¹, among the states that infections enter."""
-        from scipy.sparse import linalg
-
+        size = len(self.infected)
+        gains = np.zeros((len(self.entered), size))
+        gains[self.gain_cells] = gained
         try:
-            if len(self.infected) <= _DENSE:
-                matrix = np.linalg.solve(losses.toarray().T, gains.toarray().T)[self.entered]
+            if size <= _DENSE:
+                losses = np.zeros((size, size))
+                losses[self.loss_cells] = lost
+                matrix = np.linalg.solve(losses.T, gains.T)[self.entered]
             else:
-                matrix = linalg.splu(losses.T.tocsc()).solve(gains.toarray().T)[self.entered]
+                from scipy.sparse import csc_array, linalg
+
+                turned = csc_array((lost, self.loss_cells[::-1]), (size, size))
+                matrix = linalg.splu(turned).solve(gains.T)[self.entered]
             if len(matrix) > _DENSE and matrix.any():
                 return float(np.abs(linalg.eigs(matrix, 1, v0=np.ones(len(matrix)), tol=1e-10)[0][0]))
             return float(np.abs(np.linalg.eigvals(matrix)).max())
         except (np.linalg.LinAlgError, RuntimeError):  # nobody ever recovers
             return np.nan
+
+
+def _cells(matrix: Symbolic) -> tuple[Ints, ...]:
+    """The row and column of each entry that a sparse matrix holds."""
+    return tuple(np.array(index, dtype=np.int64) for index in matrix.sparsity().get_triplet())
 
 
 @lru_cache(maxsize=16)

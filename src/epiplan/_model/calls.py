@@ -1,5 +1,6 @@
 """Calling CasADi functions on NumPy arrays, without the cost of converting them."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,10 +9,17 @@ import numpy as np
 
 from epiplan._types import Floats, Function, Symbolic
 
+_ROWS = 128  # mapping a function over more takes longer than running it
+
+
+def dense(symbols: Symbolic) -> Symbolic:
+    """With its zeros written out. Asking first is far quicker."""
+    return symbols if isinstance(symbols, ca.SX) and symbols.is_dense() else ca.densify(symbols)
+
 
 def function(name: str, inputs: Sequence[Symbolic], *outputs: Symbolic) -> Function:
     """A function with dense outputs, which computes repeated subexpressions once."""
-    return ca.Function(name, list(inputs), [ca.densify(output) for output in outputs], {"cse": True})
+    return ca.Function(name, list(inputs), list(map(dense, outputs)), {"cse": True})
 
 
 class Bound:
@@ -46,10 +54,16 @@ def over(target: Function, first: Floats, *others: Any) -> Floats:
     count = len(first)
     if not count or not target.nnz_out(0):
         return np.zeros((count, target.nnz_out(0)))
-    mapped = Bound(target.map(count))
+    size = math.ceil(count / math.ceil(count / _ROWS))
+    mapped, values = Bound(target.map(size)), np.empty((count, target.nnz_out(0)))
+    given = []
     for array, argument in zip(mapped.inputs, (first, *others), strict=True):
-        if array.size:
-            rows = array.reshape(count, -1)
-            rows[:] = np.reshape(argument, (-1, rows.shape[1]))
-    mapped.run()
-    return mapped.outputs[0].reshape(count, -1)
+        if width := array.size // size:
+            rows = np.broadcast_to(np.reshape(argument, (-1, width)), (count, width))
+            given.append((array.reshape(size, width), rows))
+    for start in (*range(0, count - size, size), count - size):
+        for array, rows in given:
+            array[:] = rows[start : start + size]
+        mapped.run()
+        values[start : start + size] = mapped.outputs[0].reshape(size, -1)
+    return values

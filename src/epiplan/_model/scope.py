@@ -11,6 +11,7 @@ from functools import reduce
 import casadi as ca
 
 from epiplan._errors import InputError, suggest
+from epiplan._model.calls import dense
 from epiplan._model.switches import Switches
 from epiplan._model.values import Axes, Groups, Needs, Value, column, describe
 from epiplan._scenario.expression import COMPARISONS, Call, Chain, Name, Node, Number, Pick, Text
@@ -108,7 +109,7 @@ class Scope:
         if self._operations > MAX_OPERATIONS:
             raise InputError(f"the model has more than {MAX_OPERATIONS:,} operations", "Use fewer groups.")
         data = function(*(self.groups.spread(value, axes).data for value in values))
-        return Value(ca.densify(data), axes, _needs(*values), boolean)
+        return Value(dense(data), axes, _needs(*values), boolean)
 
     def _chain(self, values: list[Value], operators: tuple[str, ...]) -> Value:
         if operators[0] in COMPARISONS:  # a < b < c means a < b and b < c

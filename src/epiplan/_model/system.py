@@ -236,7 +236,10 @@ class Model:
             raise InputError(
                 "this must be fixed, but it changes during the run", "Use numbers and parameters only."
             )
-        entries = Bound(function("numbers", [self.p], value.data))(self.nominal)
+        if value.data.numel() == 1 and value.data.is_constant():  # as most are, and need no function
+            entries = np.array([float(value.data)])
+        else:
+            entries = Bound(function("numbers", [self.p], value.data))(self.nominal)
         if not np.isfinite(entries).all():
             raise InputError(
                 "this is not a finite number", "Look for a division by zero, or log or sqrt below zero."

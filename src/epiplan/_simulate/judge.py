@@ -18,12 +18,22 @@ from epiplan._simulate.run import Run, Scorer
 from epiplan._types import Floats, Function
 
 
-def judge(model: Model, policy: Policy, parameters: Floats | None = None, until: float | None = None) -> Run:
+def judge(
+    model: Model,
+    policy: Policy,
+    parameters: Floats | None = None,
+    until: float | None = None,
+    *,
+    counting: bool = True,
+) -> Run:
     """Run a policy from day 0, with the model's free parameters at their nominal values unless given.
 
-    A run that stops early, on the day `until`, has a course but no meaningful costs.
+    A run that stops early, on the day `until`, has a course but no meaningful costs. Nor has one
+    without `counting`, which leaves the integrals out.
     """
-    return _Running(equations_of(model), policy, parameters).until(model.days if until is None else until)
+    return _Running(equations_of(model), policy, parameters, counting).until(
+        model.days if until is None else until
+    )
 
 
 class Equations:
@@ -68,7 +78,10 @@ def equations_of(model: Model) -> Equations:
 class _Running:
     """One run in progress."""
 
-    def __init__(self, equations: Equations, policy: Policy, parameters: Floats | None) -> None:
+    def __init__(
+        self, equations: Equations, policy: Policy, parameters: Floats | None, counting: bool
+    ) -> None:
+        self.counting = counting
         self.equations, self.model, self.policy = equations, equations.model, policy
         self.switches = self.model.switch_days(parameters)
         self.p = self.model.nominal if parameters is None else np.asarray(parameters, dtype=float)
@@ -134,7 +147,7 @@ class _Running:
     def _cross(self, first: float, last: float) -> None:
         """Integrate up to the next switch, escalating the method for as long as it stalls."""
         drift = self.policy.drift if isinstance(self.policy, Law) and self.decisions else None
-        counting = first > self.model.plan_from - 5 * INSTANT
+        counting = self.counting and first > self.model.plan_from - 5 * INSTANT
         while last - first > 1e-12:
             rounded = bool(self.widths.any())
             integrator = self.equations.integrator(bool(self.decisions), counting, drift, rounded)

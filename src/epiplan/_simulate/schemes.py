@@ -27,7 +27,7 @@ _TABLEAUS: dict[str, Sequence[Sequence[float]]] = {
 _DOPRI_ERROR = [71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40]
 
 
-def inside(t: Symbolic, h: Symbolic, share: float) -> Symbolic:
+def inside(t: Symbolic, h: Symbolic, share: Symbolic) -> Symbolic:
     """A time within a step. Its ends are moved in by an instant, to the step's own side of any switch."""
     return t + share * h + (1 - 2 * share) * ca.fmin(INSTANT, h / 2)
 
@@ -48,14 +48,16 @@ def _stages(
     rates: Rates, t: Symbolic, y: Symbolic, h: Symbolic, scheme: str
 ) -> tuple[Symbolic, list[Symbolic]]:
     *rows, last = _TABLEAUS[scheme]
-    slopes = [rates(inside(t, h, 0), y)]
-    for row in rows:
-        slopes.append(rates(inside(t, h, sum(row)), y + _weighed([h * w if w else 0 for w in row], slopes)))
+    times = ca.vertsplit(inside(t, h, ca.DM([0, *map(sum, rows)])))
+    slopes = [rates(times[0], y)]
+    for time, row in zip(times[1:], rows, strict=True):
+        slopes.append(rates(time, y + _weighed(row, slopes, h)))
     return y + h * _weighed(last, slopes), slopes
 
 
-def _weighed(weights: Sequence[Symbolic], slopes: Sequence[Symbolic]) -> Symbolic:
-    terms = [
-        w * slope for w, slope in zip(weights, slopes, strict=True) if not (isinstance(w, int) and w == 0)
-    ]
-    return sum(terms[1:], terms[0])
+def _weighed(weights: Sequence[float], slopes: Sequence[Symbolic], factor: Symbolic = 1) -> Symbolic:
+    """As one product, since each operation on symbols is slow to call."""
+    used = [(weight, slope) for weight, slope in zip(weights, slopes, strict=True) if weight]
+    return ca.mtimes(
+        ca.horzcat(*(slope for _, slope in used)), factor * ca.DM([weight for weight, _ in used])
+    )

@@ -22,7 +22,8 @@ _BATCH = 4_000_000  # records held at once
 
 def past_run(model: Model, parameters: Floats, last: float) -> Run:
     """The controls follow their past. It runs slightly on, so that what switches on the last day holds."""
-    return judge(model, Schedule(np.zeros(0), np.zeros((0, model.controls.size))), parameters, last + 1e-3)
+    undecided = Schedule(np.zeros(0), np.zeros((0, model.controls.size)))
+    return judge(model, undecided, parameters, last + 1e-3, counting=False)
 
 
 class Judged:
