@@ -198,7 +198,10 @@ def _numbers_are_weeks(found: dict[Spelling, Cell], name: str, options: ReadOpti
         return True
     if named & MONTH_WORDS or options.date_order:
         return False
-    if named & WEEK_WORDS or any(one.numbers[1] > 12 for one in open_ones):
+    if named & WEEK_WORDS:
+        return True
+    if any(one.numbers[1] > 12 for one in open_ones):
+        _refuse_short_days([found[one] for one in open_ones])
         return True
     if len({one.numbers[0] for one in open_ones}) > 1 or len(open_ones) < len(found):
         return False
@@ -207,6 +210,16 @@ def _numbers_are_weeks(found: dict[Spelling, Cell], name: str, options: ReadOpti
         f"{some([found[open_ones[0]]])} is ambiguous: it may be a week or a month",
         f"Give {setting('weeks', 'iso')} for weeks, or {setting('date_order', 'ymd')} for months.",
     )
+
+
+def _refuse_short_days(cells: list[Cell]) -> None:
+    """200314 is week 14 of 2003, but also 14 March 2020."""
+    if all(re.fullmatch(r"\d\d(0[1-9]|1[012])([012]\d|3[01])", tidy(cell)) for cell in cells):
+        raise CellError(
+            cells[0],
+            f"{some(cells[:1])} is ambiguous: it may be a week, or a day with two digits for its year",
+            f"Give {setting('weeks', 'iso')} for weeks, or write days like 2020-03-31.",
+        )
 
 
 def _is_week(one: Spelling, numbered_weeks: bool) -> bool:
