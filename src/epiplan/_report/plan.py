@@ -43,7 +43,8 @@ def plan_page(
     else:
         told = [_shortfall(optimum)]
         headline.append(f"The plan that comes closest: {advice.measures_told(outline)}")
-        headline.append("Consider looser limits, stronger measures or an earlier start.")
+        remedies = "a higher risk, " * run.met + "looser limits, stronger measures or an earlier start"
+        headline.append(f"Consider {remedies}.")
     sections = [
         limits_section(outline),
         epidemic_section(outline),
@@ -70,8 +71,16 @@ def plan_page(
 def _shortfall(optimum: "Optimum") -> str:
     run = optimum.run
     if run.met and optimum.safety:
-        worst = words.percent(max(optimum.safety.chances.values()))
-        return f"No plan was found that is as safe as asked. The safest breaks a limit in {worst} of futures."
+        chances = sorted(optimum.safety.chances.items(), key=lambda pair: -pair[1])
+        breaks = (
+            f"the limit on {advice.inside(advice.limit_name(run, name))} in {words.percent(chance)}"
+            for name, chance in chances
+            if chance
+        )
+        return (
+            "No plan was found that is as safe as asked. The safest keeps within the limits if our numbers "
+            f"are right, but breaks {words.listed(breaks, len(chances))} of plausible futures."
+        )
     breaches = words.listed((advice.breach(run, name) for name in advice.broken(run)), 3)
     text = f"No plan was found that meets the limits. Even in the plan that comes closest, {breaches}."
     check = run.limits[advice.broken(run)[0]]

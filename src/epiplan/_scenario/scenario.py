@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Mapping, MutableMapping
+from collections.abc import Callable, Mapping, MutableMapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -26,7 +26,7 @@ class Scenario:
         self._document: dict[str, Any] = plain(document)
         self._source = source
         self._changed = changed
-        self._spec = _validated(self._document, source)
+        self._spec = _validated(self._document, self._place)
         _check_names(self._spec, source)
 
     @property
@@ -126,7 +126,7 @@ def _inline(value: Any) -> Any:
     return table
 
 
-def _validated(document: dict[str, Any], source: Source) -> Spec:
+def _validated(document: dict[str, Any], place: Callable[..., str]) -> Spec:
     try:
         return Spec.model_validate(document)
     except ValidationError as failure:
@@ -139,12 +139,12 @@ def _validated(document: dict[str, Any], source: Source) -> Spec:
             table = table[key]
     error = first.get("ctx", {}).get("error")
     if isinstance(error, InputError):
-        raise InputError(error.cause, error.remedy, source.place(*path, *filter(None, [error.place])))
+        raise InputError(error.cause, error.remedy, place(*path, *filter(None, [error.place])))
     if first["type"] == "missing":
-        raise InputError(f"'{first['loc'][-1]}' is missing", "Add it.", source.place(*path))
+        raise InputError(f"'{first['loc'][-1]}' is missing", "Add it.", place(*path))
     wanted = re.sub(r"valid dictionary.*", "table, as in { key = value }", first["msg"])
     wanted = wanted.replace("Input", "It").replace("valid tuple", "list").removeprefix("Value error, ")
-    raise InputError(f"{str(first['input'])[:60]} cannot be used here", f"{wanted}.", source.place(*path))
+    raise InputError(f"{str(first['input'])[:60]} cannot be used here", f"{wanted}.", place(*path))
 
 
 def _check_names(spec: Spec, source: Source) -> None:

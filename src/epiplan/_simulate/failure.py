@@ -33,9 +33,23 @@ def explained(model: Model, day: float, x: Floats, u: Floats, p: Floats, undefin
                     entry = model.groups.entry_names(name, rates[table, name].axes)[index]
                     what = "NaN (not a number)" if np.isnan(entries[index]) else "infinite"
                     cause = f"the rate of {entry} becomes {what} on {when}"
-                    return InputError(cause, NAN_REMEDY, model.scenario._place(table, name))
+                    return InputError(
+                        cause, _overdrawn(model, x) or NAN_REMEDY, model.scenario._place(table, name)
+                    )
         fastest = model.states.names[int(np.argmax(np.abs(slope) / (np.abs(x) + NEGLIGIBLE)))]
     name = fastest.partition("[")[0]
     cause = f"the equations cannot be followed past {when}, where {fastest} changes too fast"
     place = model.scenario._place(model.scenario._tables[name], name)
-    return InputError(cause, "Check its rates for growth without bound, or a division by almost zero.", place)
+    remedy = "Check its rates for growth without bound, or a division by almost zero."
+    return InputError(cause, _overdrawn(model, x) or remedy, place)
+
+
+def _overdrawn(model: Model, x: Floats) -> str:
+    """A compartment far below zero is the likelier cause of whatever then fails."""
+    people = np.zeros(len(x))
+    for name in model.spec.compartments:
+        people[model.states.slices[name]] = x[model.states.slices[name]]
+    if not people.min() < -1e-3 * np.abs(people).max():
+        return ""
+    entry = model.states.names[int(people.argmin())]
+    return f"By then {entry} has gone negative: make each flow stop when what it leaves is empty."
