@@ -155,3 +155,21 @@ def test_a_stored_sweep_opens_and_agrees_with_a_new_one(stored):
     ).table
     costs = [trial.cost for trial in saved]
     assert sorted(table.cost) == pytest.approx([min(costs), max(costs)], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("job", "options"),
+    [
+        ("stress", {"runs": 5, "policies": "baseline"}),
+        ("sweep", {"over": {"beds": [60]}, "policies": "baseline"}),
+    ],
+)
+def test_any_result_and_its_folder_serve_as_the_fit(stored, job, options):
+    result = getattr(epiplan, job)("town.toml", fit="fit", **options)
+    result.save("out")
+    shutil.rmtree("data")
+    beta = summary("fit")["parameters"]["beta"]
+    assert result.scenario.to_dict()["parameters"]["beta"]["value"] == beta
+    assert summary("out")["fit"]["parameters"]["beta"]["value"] == beta
+    for fit in (result, "out"):
+        assert epiplan.simulate("out/scenario.toml", fit=fit).summary["parameters"]["beta"] == beta

@@ -284,3 +284,12 @@ def test_a_cluster_gives_the_serial_result_although_a_worker_is_killed():
             shared = epiplan.stress("germany", 80_000, scheduler=address, **JOB)
         assert processes[0].poll() is not None
     assert shared.summary == serial.summary and shared.runs.equals(serial.runs)
+
+
+def test_a_parameter_that_is_set_is_said_to_be_drawn_still():
+    def said(**changes):
+        result = epiplan.stress(epiplan.load(WARD, set=changes), 5, policies="baseline", sensitivity=False)
+        return any("arrivals was set, but is still drawn" in warning for warning in result.warnings)
+
+    assert said(arrivals=5) and not said()
+    assert not said(arrivals=5, **{"parameters.arrivals.range": [4, 6]})

@@ -67,6 +67,11 @@ def test_a_file_lands_in_the_cache(scenario, address, tmp_path, kind):
     assert (path, path.read_bytes()) == (tmp_path / "cache/agency/cases.csv", BODY)
 
 
+def test_an_address_can_be_set(scenario, address):
+    (path,) = epiplan.download(scenario(f"{address}/gone"), set={"data.cases.url": f"{address}/whole"})
+    assert path.read_bytes() == BODY
+
+
 @pytest.mark.parametrize(
     ("kind", "message"),
     [

@@ -31,7 +31,7 @@ from epiplan._types import Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class Tried:
     """One policy at the nominal values, and in the fresh futures if anything is uncertain."""
 
     run: Run
@@ -60,8 +60,8 @@ class Alerting:
     risk: float | None
     met: bool
     """Whether the search found levels that keep within the limits, at the risk if there is one."""
-    own: Trial
-    optimum: Trial
+    own: Tried
+    optimum: Tried
 
     @property
     def rule(self) -> dict[str, Any]:
@@ -142,7 +142,7 @@ def alert_levels(
         world = model_of(scenario, fresh.names)
         tried = [Batch(world, policy).run(fresh.values) for policy in (named_policy(name, world), plan)]
     return Alerting(
-        scenario, name, ladder, risk, met and run.met, Trial(run, tried[0]), Trial(optimum, tried[1])
+        scenario, name, ladder, risk, met and run.met, Tried(run, tried[0]), Tried(optimum, tried[1])
     )
 
 

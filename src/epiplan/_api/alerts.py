@@ -95,9 +95,9 @@ class AlertLevels(Simulation):
     def _figures(self) -> dict[str, Any]:
         found, figures = self._found, super()._figures()
         scores = []
-        for trial in (found.own, found.optimum):
-            summary = {**trial.run.summary(), "mean_cost": trial.mean_cost}
-            for name, chance in trial.chances.items():
+        for tried in (found.own, found.optimum):
+            summary = {**tried.run.summary(), "mean_cost": tried.mean_cost}
+            for name, chance in tried.chances.items():
                 summary["limits"][name] |= {
                     "chance_broken": chance.share,
                     "interval": [chance.low, chance.high],

@@ -6,6 +6,7 @@ import time
 import urllib.error
 import urllib.request
 import uuid
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
 from urllib.parse import quote, urlsplit
@@ -20,18 +21,21 @@ from epiplan._scenario.load import ScenarioLike, read, sources
 _SLOWEST = 1000  # bytes a second; a server that trickles would never trip the socket's timeout
 
 
-def download(scenario: ScenarioLike, *, timeout: float = 30) -> list[Path]:
+def download(
+    scenario: ScenarioLike, *, set: Mapping[str, Any] | None = None, timeout: float = 30
+) -> list[Path]:
     """Fetch each file of a scenario that has a `url` into the cache, and return where all its files are.
 
     An earlier download is replaced, but only by a whole file. A file beside the scenario or under
     EPIPLAN_DATA would be used first, so it is not fetched. `timeout` is how many seconds a server may stall.
+    `set` is that of `load`, which cannot be called while a parameter's file is missing.
 
     >>> import epiplan
     >>> epiplan.download("lombardy")  # doctest: +SKIP
     """
     if not 0 < timeout < 1e6:
         raise InputError(f"--timeout is {timeout:g}", "Give a number of seconds above 0.")
-    loaded = read(scenario)
+    loaded = read(scenario).set(set)
     folder, files = loaded._source.folder, sources(loaded)
     wanted = []
     for file, url in files:

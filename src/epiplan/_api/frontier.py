@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING, Any
 from epiplan._analysis.tradeoffs.curve import Curve, Point, aims_of
 from epiplan._analysis.tradeoffs.frontier import trace
 from epiplan._analysis.tradeoffs.trials import gathered
-from epiplan._api.result import Files, Result
-from epiplan._api.simulate import FitLike, fitted
+from epiplan._api.basis import Basis, FitLike, ScenarioResult
+from epiplan._api.result import Files
 from epiplan._errors import InputError
 from epiplan._report.page import Page
 from epiplan._scenario.load import ScenarioLike
-from epiplan._scenario.scenario import Scenario
 from epiplan._workers import pool, threads
 
 if TYPE_CHECKING:
@@ -46,23 +45,23 @@ def frontier(
         raise InputError(f"a curve cannot have {points} points", f"Ask for 2 to {MAX_POINTS}.", "--points")
     if starts is not None and starts < 1:
         raise InputError(f"a search cannot have {starts} starts", "Ask for 1 or more.", "--starts")
-    scenario, estimate = fitted(scenario, fit, seed)
+    basis = Basis.of(scenario, fit, seed)
+    scenario = basis.scenario
     aims = aims_of(scenario, (x, y), [maximise] if isinstance(maximise, str) else maximise)
     if not scenario._spec.controls:
         raise InputError("there is nothing to decide", "Add a [controls] table.", scenario._place())
     if workers is None and not scheduler:
         workers = min(threads(), max(2, points // 2))
     with pool(workers, scheduler) as opened:
-        return Frontier(scenario, trace(scenario, aims, points, starts, seed, opened), estimate)
+        return Frontier(basis, trace(scenario, aims, points, starts, seed, opened))
 
 
-class Frontier(Result):
+class Frontier(ScenarioResult):
     """The best plans found, from the best in `x` to the best in `y`, beside the scenario's policies."""
 
-    scenario: Scenario
-
-    def __init__(self, scenario: Scenario, curve: Curve, fit: Any) -> None:
-        self.scenario, self._curve, self._fit = scenario, curve, fit
+    def __init__(self, basis: Basis, curve: Curve) -> None:
+        super().__init__(basis)
+        self._curve = curve
 
     @property
     def status(self) -> str:
@@ -98,6 +97,7 @@ class Frontier(Result):
             "y": curve.aims[1].name,
             "points": self._points,
             "policies": {name: self._record(p, met=p.trial.met) for name, p in curve.policies.items()},
+            **super()._figures(),
         }
 
     def _warnings(self) -> list[str]:
@@ -112,14 +112,14 @@ class Frontier(Result):
             if curve.beaten_by(point)
         ]
         others = gathered([(name, point.trial) for name, point in named.items()])
-        return [*curve.failures, *beaten, *others, *(self._fit.warnings if self._fit else ())]
+        return [*curve.failures, *beaten, *others, *super()._warnings()]
 
     def _files(self) -> Files:
         if self._curve.closest:
-            return {"policy.csv": self._curve.closest.trial.policy_table()}
+            return {"policy.csv": self._curve.closest.trial.policy_table(), **super()._files()}
         width = len(str(len(self.plans)))
         plans = {f"plans/{n:0{width}}.csv": plan for n, plan in enumerate(self.plans, start=1)}
-        return {"frontier.csv": self.table} | plans
+        return {"frontier.csv": self.table, **plans, **super()._files()}
 
     def _page(self) -> Page:
         from epiplan._report.frontier import frontier_page

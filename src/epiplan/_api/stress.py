@@ -12,9 +12,9 @@ from epiplan._analysis.uncertainty.hubverse import Submission
 from epiplan._analysis.uncertainty.sensitivity import Indices
 from epiplan._analysis.uncertainty.spread import BANDS, Spread
 from epiplan._analysis.uncertainty.stress import Stress, Stressed
-from epiplan._api.load import load
-from epiplan._api.result import Files, Result
-from epiplan._api.simulate import Choice, FitLike, PolicyLike, choose, fitted
+from epiplan._api.basis import Basis, FitLike, ScenarioResult
+from epiplan._api.result import Files
+from epiplan._api.simulate import Choice, PolicyLike, choose
 from epiplan._control.policies import policy_names
 from epiplan._errors import InputError
 from epiplan._model.values import Axes
@@ -22,7 +22,6 @@ from epiplan._progress import tell
 from epiplan._report.page import Page
 from epiplan._report.stress import stress_page
 from epiplan._scenario.load import ScenarioLike
-from epiplan._scenario.scenario import Scenario
 from epiplan._simulate.batch import compiles
 from epiplan._workers import pool
 
@@ -68,10 +67,8 @@ def stress(
             )
     if (targets or tasks) and not hubverse:
         raise InputError("targets and tasks are for a hub", "Add --hubverse TEAM-MODEL.", "--target")
-    original = load(scenario)
-    assumed, estimate = fitted(original, fit, seed)
-    joint = estimate.draws if estimate and estimate.names else None
-    test = Stress(assumed, int(runs), int(seed), sampling, joint, stochastic)
+    basis = Basis.of(scenario, fit, seed)
+    test = Stress(basis.scenario, int(runs), int(seed), sampling, basis.joint, stochastic)
     with pool(workers, scheduler) as opened:
         submission = Submission(test.model, hubverse, targets or {}, tasks or {}) if hubverse else None
         choices, notes = _chosen(test, policies)
@@ -79,7 +76,7 @@ def stress(
             submission.check(list(choices))
         test.test({name: choice.policy for name, choice in choices.items()}, opened, sensitivity)
         exported = {submission.path: submission.table(test, opened)} if submission else {}
-    return StressResult(original, test, list(choices.values()), estimate, notes, exported)
+    return StressResult(basis, test, list(choices.values()), notes, exported)
 
 
 def _chosen(test: Stress, policies: Any) -> tuple[dict[str, Choice], list[str]]:
@@ -112,19 +109,19 @@ def _chosen(test: Stress, policies: Any) -> tuple[dict[str, Choice], list[str]]:
     return choices, notes
 
 
-class StressResult(Result):
+class StressResult(ScenarioResult):
     """How each policy fares over many futures."""
 
     def __init__(
         self,
-        scenario: Scenario,
+        basis: Basis,
         test: Stress,
         choices: Sequence[Choice],
-        fit: Any,
         notes: Sequence[str],
         exported: Mapping[str, "pd.DataFrame"],
     ) -> None:
-        self.scenario, self._test, self._fit, self._exported = scenario, test, fit, exported
+        super().__init__(basis)
+        self._test, self._exported = test, exported
         self._notes = [*notes, *(warning for choice in choices for warning in choice.warnings)]
         self._inputs = [path for choice in choices for path in choice.files]
 
@@ -212,7 +209,7 @@ class StressResult(Result):
         }
         figures |= {"drawn": list(test.draws.names), "reference": test.reference}
         figures["policies"] = {name: self._policy(name, policy) for name, policy in test.tested.items()}
-        return figures | ({"fit": self._fit.summary()} if self._fit else {})
+        return figures | super()._figures()
 
     def _policy(self, name: str, policy: Stressed) -> dict[str, Any]:
         model, limits = self._test.model, {}
@@ -256,12 +253,12 @@ class StressResult(Result):
         }
 
     def _warnings(self) -> list[str]:
-        return [*self._notes, *(self._fit.warnings if self._fit else ()), *self._test.warnings]
+        return [*self._notes, *super()._warnings(), *self._test.warnings]
 
     def _files(self) -> Files:
         files = {"runs.csv": self._runs(min(self._test.runs, _SAVED_RUNS)), "bands.csv": self.bands}
         files |= {"demand.csv": demand} if len(demand := self.demand) else {}
-        return {**files, **self._exported, **(self._fit.files() if self._fit else {})}
+        return {**files, **self._exported, **super()._files()}
 
     def _page(self) -> Page:
         return stress_page(self._test)

@@ -13,14 +13,13 @@ import numpy as np
 from epiplan._analysis.tradeoffs.store import Store
 from epiplan._analysis.tradeoffs.sweep import MAX_CELLS, Row, Sweeper, label
 from epiplan._analysis.tradeoffs.trials import gathered, raise_any_mistake
-from epiplan._api.result import Files, Result
-from epiplan._api.simulate import FitLike, fitted
-from epiplan._control.policies import policy_names
-from epiplan._errors import EpiplanError, InputError, suggest
+from epiplan._api.basis import Basis, FitLike, ScenarioResult
+from epiplan._api.result import Files
+from epiplan._control.policies import check_name
+from epiplan._errors import EpiplanError, InputError
 from epiplan._report.page import Page
 from epiplan._scenario.changes import plain
 from epiplan._scenario.load import ScenarioLike
-from epiplan._scenario.scenario import Scenario
 from epiplan._workers import pool, threads
 
 if TYPE_CHECKING:
@@ -58,12 +57,11 @@ def sweep(
     if starts is not None and starts < 1:
         raise InputError(f"a search cannot have {starts} starts", "Ask for 1 or more.", "--starts")
     grid = {key: _values(key, values) for key, values in over.items()}
-    scenario, estimate = fitted(scenario, fit, seed)
+    basis = Basis.of(scenario, fit, seed)
+    scenario = basis.scenario
     policies = list(dict.fromkeys([policies] if isinstance(policies, str) else policies)) or ["optimal"]
-    for name in set(policies) - set(policy_names(scenario)):
-        raise InputError(
-            f"there is no policy '{name}'", suggest(name, policy_names(scenario)), scenario._place()
-        )
+    for name in policies:
+        check_name(scenario, name)
     cells = np.prod([float(len(values)) for values in grid.values()])
     if workers is None and not scheduler and cells > (3 if "optimal" in policies else 100):
         workers = threads()
@@ -73,7 +71,7 @@ def sweep(
     if all(row.trial.status == "failed" for row in rows):
         raise_any_mistake(scenario.set(rows[0].cell))
         raise EpiplanError(f"Every run of the sweep failed. {rows[0].name}: {rows[0].trial.warnings[0]}")
-    return Sweep(scenario, grid, rows, sweeper.reused, estimate)
+    return Sweep(basis, grid, rows, sweeper.reused)
 
 
 def _values(key: str, given: Any) -> list[Any]:
@@ -110,15 +108,12 @@ def _steps(key: str, text: str) -> list[float]:
     ]
 
 
-class Sweep(Result):
+class Sweep(ScenarioResult):
     """The runs of a sweep: one row for each combination of values and each policy."""
 
-    scenario: Scenario
-
-    def __init__(
-        self, scenario: Scenario, grid: dict[str, list[Any]], rows: list[Row], reused: int, fit: Any
-    ) -> None:
-        self.scenario, self._grid, self._rows, self._reused, self._fit = scenario, grid, rows, reused, fit
+    def __init__(self, basis: Basis, grid: dict[str, list[Any]], rows: list[Row], reused: int) -> None:
+        super().__init__(basis)
+        self._grid, self._rows, self._reused = grid, rows, reused
 
     @cached_property
     def table(self) -> "pd.DataFrame":
@@ -146,15 +141,13 @@ class Sweep(Result):
 
     def _figures(self) -> dict[str, Any]:
         failed = sum(row.trial.status == "failed" for row in self._rows)
-        return {"over": self._grid, "failed": failed, "reused": self._reused, "rows": self._records}
+        own = {"over": self._grid, "failed": failed, "reused": self._reused, "rows": self._records}
+        return own | super()._figures()
 
     def _warnings(self) -> list[str]:
-        found = gathered([(row.name, row.trial) for row in self._rows])
-        if self._fit and self._fit.names:
-            found += [
-                *self._fit.warnings,
-                "The model was fitted once, as written, and not again for each value swept.",
-            ]
+        found = gathered([(row.name, row.trial) for row in self._rows]) + super()._warnings()
+        if self._basis.joint:
+            found.append("The model was fitted once, as written, and not again for each value swept.")
         return found
 
     def _files(self) -> Files:
@@ -165,7 +158,8 @@ class Sweep(Result):
             for number, row in enumerate(self._rows, start=1)
         ]
         plans = {name: row.trial.policy_table() for name, row in zip(names, self._rows, strict=True) if name}
-        return {"sweep.csv": self.table.assign(plan_file=names) if plans else self.table} | plans
+        table = self.table.assign(plan_file=names) if plans else self.table
+        return {"sweep.csv": table, **plans, **super()._files()}
 
     def _page(self) -> Page:
         from epiplan._report.sweep import sweep_page

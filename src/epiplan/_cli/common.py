@@ -28,6 +28,9 @@ SetOption = Annotated[
 OutOption = Annotated[Path | None, typer.Option("--out", metavar="DIR", help="The folder for the results.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print the summary as JSON, and nothing else.")]
 SeedOption = Annotated[int, typer.Option("--seed", metavar="N", min=0, help="The seed of any random draws.")]
+IdleSeedOption = Annotated[
+    int, typer.Option("--seed", metavar="N", min=0, help="Accepted for scripts; it changes nothing here.")
+]
 FitOption = Annotated[
     Path | None, typer.Option("--fit", metavar="DIR", help="Use the fit saved here instead of fitting again.")
 ]

@@ -16,6 +16,7 @@ def reproduce(
     ],
     out: common.OutOption = None,
     as_json: common.JsonOption = False,
+    seed: common.IdleSeedOption = 0,
     workers: common.WorkersOption = None,
     scheduler: common.SchedulerOption = None,
 ) -> None:

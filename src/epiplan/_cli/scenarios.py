@@ -13,15 +13,22 @@ from epiplan._cli import common
 def new(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="The scenario file to make.")],
     example: Annotated[str, typer.Option(metavar="NAME", help="The bundled example to copy.")] = "germany",
+    as_json: common.JsonOption = False,
 ) -> None:
     """Start a scenario from an example. Nothing is overwritten."""
     path = epiplan.new(file, example)
-    typer.echo(f"Wrote {path}. Edit it, then run: epiplan plan {path}")
+    if as_json:
+        common.print_json({"format": 1, "file": str(path)})
+    else:
+        typer.echo(f"Wrote {path}. Edit it, then run: epiplan plan {path}")
 
 
 @common.command
 def check(
-    scenario: common.ScenarioArgument, changes: common.SetOption = None, as_json: common.JsonOption = False
+    scenario: common.ScenarioArgument,
+    changes: common.SetOption = None,
+    as_json: common.JsonOption = False,
+    seed: common.IdleSeedOption = 0,
 ) -> None:
     """Look for mistakes in a scenario and its data."""
     common.deliver(lambda: epiplan.check(common.load(scenario, changes)), None, as_json)
@@ -42,11 +49,13 @@ def examples(as_json: common.JsonOption = False) -> None:
 def download(
     scenario: common.ScenarioArgument,
     timeout: Annotated[float, typer.Option(metavar="SECONDS", help="How long a server may stall.")] = 30,
+    changes: common.SetOption = None,
     as_json: common.JsonOption = False,
 ) -> None:
     """Get a scenario's data files from their publishers."""
     with common.working():
-        paths = [str(path) for path in epiplan.download(scenario, timeout=timeout)]
+        found = epiplan.download(scenario, set=common.assignments(changes), timeout=timeout)
+    paths = [str(path) for path in found]
     if as_json:
         common.print_json({"format": 1, "files": paths})
     else:

@@ -100,6 +100,7 @@ def rt(
     prior_sd: Annotated[float, _option("R", "Its standard deviation.")] = 5,
     out: common.OutOption = None,
     as_json: common.JsonOption = False,
+    seed: common.IdleSeedOption = 0,
     **options: Any,
 ) -> None:
     """Estimate the reproduction number over time from new cases."""
@@ -140,6 +141,7 @@ def growth(
     before: Annotated[tuple[str, str] | None, _option("FIRST LAST", "Earlier dates to compare with.")] = None,
     out: common.OutOption = None,
     as_json: common.JsonOption = False,
+    seed: common.IdleSeedOption = 0,
     **options: Any,
 ) -> None:
     """Estimate the growth rate and doubling time from new cases."""

@@ -36,13 +36,15 @@ def policy_names(scenario: Scenario) -> list[str]:
     return ["baseline", "optimal", *scenario._spec.policies]
 
 
+def check_name(scenario: Scenario, name: str) -> None:
+    if name not in (names := policy_names(scenario)):
+        raise InputError(f"there is no policy '{name}'", suggest(name, names), scenario._place())
+
+
 def named_policy(name: str, world: Model, assumed: Scenario | None = None, seed: int = 0) -> Policy:
     """The policy as it is made from the `assumed` scenario, to be run in a `world` that may differ."""
     assumed = assumed or world.scenario
-    if name not in policy_names(assumed):
-        raise InputError(
-            f"there is no policy '{name}'", suggest(name, policy_names(assumed)), assumed._place()
-        )
+    check_name(assumed, name)
     if name == "baseline":
         return baseline(model_of(assumed))
     if name == "optimal":

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from epiplan._analysis.alerts import Alerting, Trial
+from epiplan._analysis.alerts import Alerting, Tried
 from epiplan._analysis.outline import Outline
 from epiplan._control.tune.candidates import FRESH_DRAWS
 from epiplan._report import advice, figures, words
@@ -59,8 +59,8 @@ def _lead(found: Alerting) -> str:
     )
 
 
-def _limit(trial: Trial, name: str) -> str:
-    return advice.inside(advice.limit_name(trial.run, name))
+def _limit(tried: Tried, name: str) -> str:
+    return advice.inside(advice.limit_name(tried.run, name))
 
 
 def _published(found: Alerting) -> Table:
@@ -131,14 +131,14 @@ def _chart(found: Alerting, outline: Outline) -> Chart:
 
 
 def _comparison(found: Alerting) -> list[Block]:
-    def column(trial: Trial) -> dict[str, str]:
-        run = trial.run
+    def column(tried: Tried) -> dict[str, str]:
+        run = tried.run
         cells = {"Cost at the assumed values": words.number(run.cost, 4)}
-        if trial.futures:
-            cells["Mean cost over the futures"] = words.number(trial.mean_cost, 4)
-        for name, chance in trial.chances.items():
+        if tried.futures:
+            cells["Mean cost over the futures"] = words.number(tried.mean_cost, 4)
+        for name, chance in tried.chances.items():
             share, low, high = map(words.percent, (chance.share, chance.low, chance.high))
-            cells[f"Chance of breaking {_limit(trial, name)}"] = f"{share} ({low} to {high})"
+            cells[f"Chance of breaking {_limit(tried, name)}"] = f"{share} ({low} to {high})"
         return cells | {
             f"{words.heading(name)}, at the assumed values": outcome_text(run.model, name, entries)
             for name, entries in run.outcomes.items()

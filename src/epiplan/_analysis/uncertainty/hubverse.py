@@ -75,8 +75,8 @@ class Submission:
 
         model, tables = partial(model_of, self._weekly, stress.draws.names), []
         for name, policy in stress.tested.items():
-            trial = replace(policy.trial, model=model, identity=uuid4())
-            runs, _ = trial.run(stress.draws.values[:MOST_RUNS], pool, f"Weekly quantiles of {name}")
+            runner = replace(policy.runner, model=model, identity=uuid4())
+            runs, _ = runner.run(stress.draws.values[:MOST_RUNS], pool, f"Weekly quantiles of {name}")
             values = quantiles(runs.figures[:, 1:], LEVELS)
             labels = self._labels(model(), name)
             table = labels.loc[labels.index.repeat(len(LEVELS))].assign(output_type="quantile")

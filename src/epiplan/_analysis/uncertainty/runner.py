@@ -38,7 +38,7 @@ def followed(model: Model) -> dict[tuple[str, str], Value]:
 
 
 @dataclass(frozen=True)
-class Trial:
+class Runner:
     """All that a worker needs. Models and laws in plain Python do not pickle, so they come as recipes."""
 
     model: Callable[[], Model] = field(compare=False)
@@ -57,7 +57,7 @@ class Trial:
         recipe: Callable[[], Policy],
         leap: float | None,
         seed: int,
-    ) -> "Trial":
+    ) -> "Runner":
         if not compiles(policy):
             return cls(model, recipe, leap, seed)
         if isinstance(policy, Law):  # without whatever a subclass adds
@@ -66,38 +66,38 @@ class Trial:
 
     def run(self, rows: Floats, pool: Pool, doing: str, paths: int = 0) -> tuple[Ensemble, float]:
         """The runs, with the paths of the first few, and how far the kernel's sample was from the judge."""
-        trial, difference, size = self, 0.0, 1 if callable(self.policy) else 1024 if self.leap else 8192
+        runner, difference, size = self, 0.0, 1 if callable(self.policy) else 1024 if self.leap else 8192
         if not callable(self.policy) and isinstance(batch := _engine(self), Batch):
             if batch.longest is None:
                 batch.check(rows)
-            trial, difference = replace(self, longest=batch.longest), batch.difference
+            runner, difference = replace(self, longest=batch.longest), batch.difference
         paths = min(paths, len(rows))
         firsts = [*range(0, paths, size), *range(paths, len(rows), size)]
         tasks = [(k, part, k < paths) for k, part in zip(firsts, np.split(rows, firsts[1:]), strict=True)]
         parts, done = {}, 0
-        for position, part in pool.completed(partial(_work, trial), tasks):
+        for position, part in pool.completed(partial(_work, runner), tasks):
             parts[position], done = part, done + len(part.cost)
             tell(f"{doing}: {done:,} of {len(rows):,} runs")
         return Ensemble.joined([parts[position] for position in range(len(parts))]), difference
 
 
 @lru_cache(maxsize=8)
-def _engine(trial: Trial) -> Batch | Stochastic:
-    assert not callable(trial.policy)
-    return _built(trial, trial.policy)
+def _engine(runner: Runner) -> Batch | Stochastic:
+    assert not callable(runner.policy)
+    return _built(runner, runner.policy)
 
 
-def _built(trial: Trial, policy: Policy) -> Batch | Stochastic:
-    model = trial.model()
+def _built(runner: Runner, policy: Policy) -> Batch | Stochastic:
+    model = runner.model()
     track = column([value.data for value in followed(model).values()])
-    return Stochastic(model, policy, track, trial.leap) if trial.leap else Batch(model, policy, track)
+    return Stochastic(model, policy, track, runner.leap) if runner.leap else Batch(model, policy, track)
 
 
-def _work(trial: Trial, task: tuple[int, Floats, bool]) -> Ensemble:
+def _work(runner: Runner, task: tuple[int, Floats, bool]) -> Ensemble:
     first, rows, paths = task
     # A law in plain Python is made afresh, so that no run can remember another.
-    engine = _built(trial, trial.policy()) if callable(trial.policy) else _engine(trial)
+    engine = _built(runner, runner.policy()) if callable(runner.policy) else _engine(runner)
     if isinstance(engine, Stochastic):
-        return engine.run(rows, np.random.default_rng([trial.seed, first]), paths)
-    engine.longest = trial.longest
+        return engine.run(rows, np.random.default_rng([runner.seed, first]), paths)
+    engine.longest = runner.longest
     return engine.run(rows, paths=paths)

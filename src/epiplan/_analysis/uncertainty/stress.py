@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from epiplan._analysis.uncertainty import demand
-from epiplan._analysis.uncertainty.runner import Trial, followed
+from epiplan._analysis.uncertainty.runner import Runner, followed
 from epiplan._analysis.uncertainty.sensitivity import Experiment, Indices, Joint
 from epiplan._analysis.uncertainty.spread import BANDS, Chance, Spread, quantiles
 from epiplan._control.policies import account, named_policy
@@ -45,7 +45,7 @@ class Stressed:
     """One policy's fate."""
 
     nominal: Run
-    trial: Trial
+    runner: Runner
     ensemble: Ensemble
     fans: dict[tuple[str, str], Fan]
     indices: dict[tuple[str, str], Indices]
@@ -137,16 +137,16 @@ class Stress:
             nominal = judge(self.model, policy)
             leap, warnings = leap_for(nominal) if self.stochastic else (None, [])
             again = partial(_remade, name, self.scenario, self.draws.names, self.seed)
-            trial = Trial.of(recipe, policy, again, leap, self.seed)
-            ensemble, difference = trial.run(self.draws.values, pool, f"Testing {name}", self.followed)
+            runner = Runner.of(recipe, policy, again, leap, self.seed)
+            ensemble, difference = runner.run(self.draws.values, pool, f"Testing {name}", self.followed)
             warnings += [*account(policy, nominal).warnings, *nominal.warnings]
-            indices = self._indices(name, trial, pool) if sensitive and not callable(trial.policy) else {}
+            indices = self._indices(name, runner, pool) if sensitive and not callable(runner.policy) else {}
             paths = self._paths(ensemble)
             warnings += _doubts(name, ensemble, difference) + self._negative(name, paths)
             axes = {key: value.axes for key, value in followed(self.model).items()}
             fans = {key: Fan(axes[key], quantiles(own, BANDS)) for key, own in paths.items()}
             ensemble = replace(ensemble, paths=np.zeros(0))
-            self.tested[name] = Stressed(nominal, trial, ensemble, fans, indices, warnings)
+            self.tested[name] = Stressed(nominal, runner, ensemble, fans, indices, warnings)
 
     def _paths(self, ensemble: Ensemble) -> dict[tuple[str, str], Floats]:
         values, kept = followed(self.model), ~ensemble.failed[: self.followed]
@@ -188,13 +188,13 @@ class Stress:
     def experiment(self) -> Experiment:
         return Experiment(self.model, self._joint, self.runs, self.seed)
 
-    def _indices(self, name: str, trial: Trial, pool: Pool) -> dict[tuple[str, str], Indices]:
+    def _indices(self, name: str, runner: Runner, pool: Pool) -> dict[tuple[str, str], Indices]:
         """Of the equations, even in a stochastic test: chance is no uncertainty that could be reduced."""
         if not self.draws.names or len(self.experiment.factors) < 2:
             return {}
-        if trial.leap:
-            trial = Trial(trial.model, trial.policy, None, self.seed)
-        runs, _ = trial.run(self.experiment.rows, pool, f"Finding what matters most to {name}")
+        if runner.leap:
+            runner = Runner(runner.model, runner.policy, None, self.seed)
+        runs, _ = runner.run(self.experiment.rows, pool, f"Finding what matters most to {name}")
         figures = {("limits", key): excess.max(axis=1) for key, excess in runs.excess.items()}
         figures["cost", "cost"] = runs.cost
         figures |= {("outcomes", key): runs.outcomes[key].mean(axis=1) for key in self.model.outcomes}
@@ -221,12 +221,18 @@ class Stress:
         spec = self.model.spec
         days = [call.arguments[1] for call in self.model.reducers._seen if call.function == "at"]
         timing = set(names_in((spec.time.days, spec.time.plan_from, spec.time.step, *days)))
+        changed = {key.partition("[")[0] for key in self.scenario._changed}
         return [
             *self.model.warnings,
             *(
                 f"{name} is drawn, but keeps its nominal value in [time] and as the day of at()."
                 for name in self.model.free.axes
                 if name in timing
+            ),
+            *(
+                f"{name} was set, but is still drawn from its range. To hold it, set parameters.{name}.range."
+                for name in self.model.free.axes
+                if name in changed and name in self.model.ranges and f"parameters.{name}.range" not in changed
             ),
             *(warning for policy in self.tested.values() for warning in policy.warnings),
         ]

@@ -10,7 +10,7 @@ import numpy as np
 
 from epiplan._control.account import Account, AccountableLaw
 from epiplan._control.replan.feeds import Reporter, feeds
-from epiplan._control.replan.tracking import Estimate, Tracker
+from epiplan._control.replan.tracking import Present, Tracker
 from epiplan._errors import InputError, suggest
 from epiplan._model.names import placed
 from epiplan._model.switches import INSTANT, distinct, every
@@ -149,7 +149,7 @@ class _Loop:
         self.applied = Schedule(np.append(self.applied.days, day), np.vstack([self.applied.levels, levels]))
         return np.append(levels, 1)
 
-    def _learn(self, day: float, x: Floats, truth: Floats) -> Estimate | None:
+    def _learn(self, day: float, x: Floats, truth: Floats) -> Present | None:
         """The only way by which anything of the world reaches the planner."""
         model = self.believed
         history = judge(self.world, self.applied, truth, until=day) if day > 5 * INSTANT else None
@@ -158,9 +158,9 @@ class _Loop:
                 self.reporter.deliver(day, history)
             return self.tracker.estimate(day, self.applied)
         begun = history and day > model.plan_from + 5 * INSTANT
-        return Estimate(x, model.nominal, model.nominal, history.reduced if history and begun else None)
+        return Present(x, model.nominal, model.nominal, history.reduced if history and begun else None)
 
-    def _replan(self, day: float, known: Estimate | None) -> None:
+    def _replan(self, day: float, known: Present | None) -> None:
         entry: dict[str, Any] = {"day": day, "result": "failed"}
         if known:
             answer = self.planner.solve(day, known.x, known.parameters, known.so_far, self.applied)

@@ -47,7 +47,7 @@ class Belief:
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Present:
     x: Floats
     parameters: Floats
     spreads: Floats
@@ -104,7 +104,7 @@ class Tracker:
         reached[model.reducers.where("peak")] = -np.inf
         return Belief(doubt, z, sources @ sources.T, reached)
 
-    def estimate(self, day: float, applied: Schedule) -> Estimate | None:
+    def estimate(self, day: float, applied: Schedule) -> Present | None:
         """What is believed on a day, or None if no filter can follow the model that far."""
         complete = np.floor(day - max(feed.lag for feed in self.feeds) + 5 * INSTANT)
         self._settled = [belief for belief in self._settled if self._follow(belief, complete, applied)]
@@ -114,7 +114,7 @@ class Tracker:
         best = max(present, key=lambda belief: belief.record - _HANDICAP * DOUBTS.index(belief.doubt))
         best.reached[self._integrals] = best.z[self._r]
         spreads = np.sqrt(np.diag(best.covariance)[self._p].clip(0))
-        return Estimate(best.z[self._x], best.z[self._p], spreads, best.reached)
+        return Present(best.z[self._x], best.z[self._p], spreads, best.reached)
 
     def _follow(self, belief: Belief, last: float, applied: Schedule) -> bool:
         """Carry a belief forward through the reports that have arrived. False if it comes apart."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from epiplan._control.tune.candidates import Trials
+from epiplan._control.tune.candidates import Tuner
 from epiplan._control.tune.search import rounded
 from epiplan._errors import InputError
 from epiplan._model.names import Names, names_in
@@ -84,13 +84,13 @@ def derive(
 ) -> tuple[Ladder, bool]:
     """At most `count` levels for a rule that has all but those, and whether they keep within the limits."""
     space = _Space(model_of(scenario), rule["indicator"], count, optimum)
-    trials = Trials(space.draft(rule | ({"risk": risk} if risk else {})), "alerts", seed, futures)
-    best, met = trials.best(trials.search(space.values, space.size, "Choosing alert levels"))
+    tuner = Tuner(space.draft(rule | ({"risk": risk} if risk else {})), "alerts", seed, futures)
+    best, met = tuner.best(tuner.search(space.values, space.size, "Choosing alert levels"))
     # The search sets every level somehow, even one that no future reaches. Those must not be published.
-    ceiling = trials.score(best[None])[0] + _WORTH_A_LEVEL * met
+    ceiling = tuner.score(best[None])[0] + _WORTH_A_LEVEL * met
     while len(simpler := space.merged(best)):
-        merged, still_met = trials.best(simpler)
-        if still_met < met or trials.score(merged[None])[0] > ceiling:
+        merged, still_met = tuner.best(simpler)
+        if still_met < met or tuner.score(merged[None])[0] > ceiling:
             break
         best, met = merged, still_met
     return space.ladder(best), met

@@ -23,7 +23,7 @@ MAX_FUTURES = 4096
 FRESH_DRAWS = 4000
 
 
-class Trials:
+class Tuner:
     """Every candidate meets the nominal world and, if the rule states a risk, the same futures."""
 
     def __init__(self, scenario: Scenario, name: str, seed: int, futures: Futures | None = None) -> None:

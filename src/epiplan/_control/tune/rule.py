@@ -11,7 +11,7 @@ import numpy as np
 from epiplan._control.account import Account, AccountableLaw
 from epiplan._control.rules import rule, rule_spec
 from epiplan._control.sight import measured
-from epiplan._control.tune.candidates import FRESH_DRAWS, Trials, aimed
+from epiplan._control.tune.candidates import FRESH_DRAWS, Tuner, aimed
 from epiplan._control.tune.search import rounded, spread
 from epiplan._errors import InputError, suggest
 from epiplan._model.names import placed
@@ -36,19 +36,19 @@ class Tuning:
 
 @lru_cache(maxsize=64)
 def tune(scenario: Scenario, name: str, seed: int = 0) -> Tuning:
-    spec, trials = rule_spec(scenario, name), Trials(scenario, name, seed)
+    spec, tuner = rule_spec(scenario, name), Tuner(scenario, name, seed)
     low, high = (np.concatenate([model_of(scenario).ranges[key][end] for key in spec.tune]) for end in (0, 1))
 
     def values_at(points: Floats) -> Floats:
         return np.column_stack([spread(*entry) for entry in zip(points.T, low, high, strict=True)])
 
-    found = trials.search(values_at, len(low), f"Tuning {name}")
+    found = tuner.search(values_at, len(low), f"Tuning {name}")
     # The values as written and short numbers go first, so that they win wherever they cost no more.
-    written = trials.model.nominal[: len(low)]
+    written = tuner.model.nominal[: len(low)]
     candidates = np.vstack([written, low, *(rounded(found, digits) for digits in (2, 3, 4, 6)), found])
-    best, met = trials.best(candidates.clip(low, high))
-    free = trials.model.free
-    values = {key: trials.model.groups.nest(free.axes[key], best[free.slices[key]]) for key in spec.tune}
+    best, met = tuner.best(candidates.clip(low, high))
+    free = tuner.model.free
+    values = {key: tuner.model.groups.nest(free.axes[key], best[free.slices[key]]) for key in spec.tune}
     warnings = []
     if not met:
         at_risk = f" at a risk of {spec.risk:g}" if spec.risk else ""
@@ -56,7 +56,7 @@ def tune(scenario: Scenario, name: str, seed: int = 0) -> Tuning:
             f"No values of {', '.join(spec.tune)} were found with which {name} keeps within the limits"
             f"{at_risk}. It uses those that come closest."
         )
-    return Tuning(values, warnings, trials.chances(best) if spec.risk else {})
+    return Tuning(values, warnings, tuner.chances(best) if spec.risk else {})
 
 
 def tuned_rule(world: Model, assumed: Scenario, name: str, seed: int = 0) -> Law:

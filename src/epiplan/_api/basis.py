@@ -1,0 +1,65 @@
+"""What every question about a scenario starts from: the scenario, and its fit to any data."""
+
+import os
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from epiplan._api.load import load
+from epiplan._api.result import Files, Result
+from epiplan._scenario.load import ScenarioLike
+from epiplan._scenario.scenario import Scenario
+from epiplan._simulate.draws import Draws, draw
+
+if TYPE_CHECKING:
+    from epiplan._analysis.uncertainty.sensitivity import Joint
+    from epiplan._estimate.fit.fitted import Fit
+
+FitLike: TypeAlias = "str | os.PathLike[str] | Result | None"
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    given: Scenario
+    fit: "Fit | None" = None
+
+    @classmethod
+    def of(cls, scenario: ScenarioLike, saved: FitLike = None, seed: int = 0) -> "Basis":
+        """Load the scenario, then fit it or take up a saved fit."""
+        given = load(scenario)
+        spec = given._spec
+        if saved is None and not spec.data and not any(one.fit for one in spec.parameters.values()):
+            return cls(given)
+        from epiplan._estimate.fit.calibrate import fit_for
+
+        return cls(given, fit_for(given, saved, seed))
+
+    @property
+    def scenario(self) -> Scenario:
+        """With the fitted values set."""
+        return self.fit.scenario if self.fit else self.given
+
+    @property
+    def joint(self) -> "Joint | None":
+        return self.fit.draws if self.fit and self.fit.names else None
+
+    def futures(self, count: int, seed: int) -> Draws:
+        """Draws of the uncertain parameters: from the fit for those that were fitted, else from ranges."""
+        return draw(self.scenario, count, seed, joint=self.joint(count, seed) if self.joint else None)
+
+
+class ScenarioResult(Result):
+    """The answer to a question about a scenario. It holds the fit, so it or its folder can serve as one."""
+
+    scenario: Scenario
+
+    def __init__(self, basis: Basis) -> None:
+        self.scenario, self._basis, self._fit = basis.scenario, basis, basis.fit
+
+    def _figures(self) -> dict[str, Any]:
+        return {"fit": self._fit.summary()} if self._fit else {}
+
+    def _warnings(self) -> list[str]:
+        return self._fit.warnings if self._fit else []
+
+    def _files(self) -> Files:
+        return {"scenario.toml": self._basis.given.to_toml(), **(self._fit.files() if self._fit else {})}
