@@ -21,7 +21,6 @@ from itertools import product
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
-from scipy.special import xlogy
 
 import epiplan
 from epiplan._estimate.fit.calibrate import marked
@@ -70,17 +69,12 @@ def curves(parameters, method, tolerance):
 
 
 def theirs(reports, method, tolerance):
-    wards, icu, deaths = reports
-
     def residuals(logarithms):
-        on_wards, in_icu, mean = curves(np.exp(logarithms), method, tolerance)
-        seen, k = deaths.values, deaths.noise.spread
-        deviance = 2 * (xlogy(seen, seen / mean) - (seen + k) * np.log((seen + k) / (mean + k)))
+        means = curves(np.exp(logarithms), method, tolerance)
         return np.concatenate(
             [
-                (on_wards - wards.values) / wards.noise.spread,
-                (in_icu - icu.values) / icu.noise.spread,
-                np.sign(mean - seen) * np.sqrt(np.maximum(deviance, 0)),
+                (mean - series.values) / series.noise.spread
+                for mean, series in zip(means, reports, strict=True)
             ]
         )
 

@@ -126,6 +126,21 @@ def test_a_threshold_on_the_state_is_fitted():
     assert found.values == pytest.approx([0.42, 1500], rel=1e-4)
 
 
+@pytest.mark.parametrize("since", [None, 10])
+def test_smoothing_a_fast_outbreak_leaves_its_fit_unbiased(tmp_path, since):
+    levels, totals = sir(60, **TRUTH)
+    smooth = {"smooth": 9} | ({"since": since} if since else {})
+    data = {
+        "ill": write(tmp_path, "ill", levels) | {"matches": "I", **smooth},
+        "cases": write(tmp_path, "cases", totals) | {"matches": "new(infection)", **smooth},
+    }
+    result = epiplan.fit(scenario(data) | {"time": {"days": 60, "plan_from": 40}}, starts=1, holdout=0)
+    assert [result.parameters[name] for name in TRUTH] == pytest.approx(list(TRUTH.values()), rel=1e-4)
+    series = result.series
+    assert series["fitted"].tolist() == pytest.approx(series["observed"].tolist(), rel=1e-3)
+    assert series[series["used"]]["day"].agg(["min", "max"]).tolist() == [since or 4, 36]
+
+
 def test_parameters_by_group(tmp_path):
     betas = {"north": 0.35, "south": 0.5}
     data = {

@@ -34,6 +34,8 @@ class Observed:
     notes: Sequence[str] = ()
     """What the reader skipped or assumed."""
     warnings: Sequence[str] = ()
+    windows: Floats | None = None
+    """With `smooth`: for each report, the first and last day of every period in its mean."""
 
     @property
     def total(self) -> bool:
@@ -44,13 +46,35 @@ class Observed:
         """The moment at which each report is complete."""
         return self.last + self.total
 
+    @property
+    def known_by(self) -> Floats:
+        """The last day that each report draws on."""
+        return self.last if self.windows is None else self.windows[:, -1, 1]
+
     def take(self, keep: Flags) -> "Observed":
-        return replace(self, first=self.first[keep], last=self.last[keep], values=self.values[keep])
+        windows = None if self.windows is None else self.windows[keep]
+        return replace(
+            self, first=self.first[keep], last=self.last[keep], values=self.values[keep], windows=windows
+        )
+
+    def periods(self) -> "Observed":
+        """The periods that the model must give: the reports' own, or those of each window in turn."""
+        if self.windows is None:
+            return self
+        first, last = self.windows.reshape(-1, 2).T
+        return replace(self, first=first, last=last, values=np.zeros(len(last)), windows=None)
+
+    def smoothed(self, means: Floats) -> Floats:
+        """Means for the `periods`, or rows of them, smoothed as the reports were."""
+        if self.windows is None:
+            return means
+        sums = means.reshape(*means.shape[:-1], *self.windows.shape[:2]).sum(axis=-1)
+        return np.asarray(sums * (self.last - self.first + 1) / (np.diff(self.windows) + 1).sum(axis=(1, 2)))
 
 
 def up_to(reports: Sequence[Observed], day: float) -> list[Observed]:
     """The reports until a day, of the series that have any."""
-    return [series.take(series.last <= day) for series in reports if (series.last <= day).any()]
+    return [series.take(series.known_by <= day) for series in reports if (series.known_by <= day).any()]
 
 
 @lru_cache(maxsize=256)
@@ -73,6 +97,8 @@ def _measure(model: Model, matches: Node) -> Function:
 
 def expected(run: Run, observed: Observed) -> Floats:
     """What would be reported without noise."""
+    if observed.windows is not None:
+        return observed.smoothed(expected(run, observed.periods()))
     course, measure = run.course, _measure(run.model, observed.matches)
     if not observed.total:
         return course.sample(measure, observed.last)[:, 0]
@@ -109,11 +135,19 @@ def read_observed(model: Model, name: str) -> Observed:
     # A level holds on the date beside it, however far apart the dates are.
     on_dates = rate is None and spec.date_marks is None and spec.missing == "unknown" and spec.smooth == 1
     options: ReadOptions = spec.model_copy(update={"date_marks": "day"}) if on_dates else spec
-    series = read_series(scenario._locate("data", name), options)
+    path, windows = scenario._locate("data", name), None
+    series = read_series(path, options)
     with placed(scenario, "data", name):
         first, last = series.days(model.calendar.start)
+    earliest, latest = first if rate else last, last
+    if spec.smooth > 1:  # a window may reach beyond `since` and `until`
+        whole = read_series(path, options.model_copy(update={"since": None, "until": None, "backlog": ()}))
+        periods = np.column_stack(whole.days(model.calendar.start))
+        around = np.searchsorted(periods[:, 1], last)[:, None] + np.arange(spec.smooth) - spec.smooth // 2
+        windows = periods[around.clip(0, len(periods) - 1)]  # where it is cut short, the mean is unknown
+        earliest, latest = windows[:, 0, 0 if rate else 1], windows[:, -1, 1]
     noise, warnings = Noise(spec.noise, spec.sd or spec.dispersion), []
-    known = np.isfinite(series.value) & ((first if rate else last) >= 0) & (last <= model.days)
+    known = np.isfinite(series.value) & (earliest >= 0) & (latest <= model.days)
     if isinstance(rate, Name) and rate.name in model.spec.compartments:
         warnings.append(
             f"new({rate.name}) adds up the days that people spend in {rate.name}. "
@@ -131,11 +165,11 @@ def read_observed(model: Model, name: str) -> Observed:
         warnings.append(
             f"The model starts with nobody where {name} has a report on day 0, so that was left out."
         )
-    if not (known & (last <= until)).any():
+    if not (known & (latest <= until)).any():
         warnings.append(
             f"{name} has no report from {model.calendar.name(0)} to {model.calendar.name(until)}: "
             f"its file runs from {series.label(series.start[0])} to {series.label(series.end[-1])}."
         )
     notes = [note for note in series.notes if not (on_dates and note.startswith("Took as unknown"))]
-    observed = Observed(name, spec.matches, first, last, series.value, noise, notes, warnings)
+    observed = Observed(name, spec.matches, first, last, series.value, noise, notes, warnings, windows)
     return observed.take(known & noise.allows(series.value))

@@ -157,7 +157,7 @@ def _compared(
             label=model.spec.data[series.name].label,
             total=series.total,
             noise=series.noise.kind,
-            used=int((series.last <= until).sum()),
+            used=int((series.known_by <= until).sum()),
             first=series.first.tolist(),
             last=series.last.tolist(),
             observed=series.values.tolist(),

@@ -25,7 +25,7 @@ def hold_out(
     cut = last - (min(DAYS, span // 4) if days is None else days)
     if cut == last:
         return {}
-    seen = [series.take(series.last <= cut) for series in observed]
+    seen = [series.take(series.known_by <= cut) for series in observed]
     if sum(len(series.values) for series in seen) <= model.p.numel():
         if days is None:
             return {}

@@ -33,7 +33,8 @@ class Judged:
 
     def __init__(self, model: Model, observed: Sequence[Observed]) -> None:
         self.model, self.observed = model, observed
-        self.end = max(float(series.ends.max()) for series in observed)
+        self.periods = [series.periods() for series in observed]
+        self.end = max(float(series.ends.max()) for series in self.periods)
         self.size = sum(len(series.values) for series in observed)
 
     def run(self, parameters: Floats) -> Run:
@@ -73,18 +74,17 @@ class Stepped(Judged):
         super().__init__(judged.model, judged.observed)
         self.steps, self.scheme, self.step = steps, scheme, step
         self.quick = scheme != "implicit"
-        edges = [days for series in self.observed for days in (series.ends, series.first)[: 1 + series.total]]
+        edges = [days for series in self.periods for days in (series.ends, series.first)[: 1 + series.total]]
         marks = [every(0, self.end, step), steps.fixed_switches, [self.model.plan_from]]
         days = distinct(np.concatenate([*marks, *edges]))
         self.marks = days[(days >= 0) & (days < self.end + 5 * INSTANT)]
         # A last step of no length records the last day.
         self._stops = np.append(self.marks[1:], self.marks[-1])
-        self._series = np.repeat(
-            np.arange(len(self.observed)), [len(series.values) for series in self.observed]
-        )
-        self._totals = np.flatnonzero(np.array([series.total for series in self.observed])[self._series])
-        self._ends = self._mark(np.concatenate([series.ends for series in self.observed]))
-        self._firsts = self._mark(np.concatenate([series.first for series in self.observed])[self._totals])
+        sizes = [len(series.values) for series in self.periods]
+        self._series, self._splits = np.repeat(np.arange(len(sizes)), sizes), np.cumsum(sizes[:-1], dtype=int)
+        self._totals = np.flatnonzero(np.array([series.total for series in self.periods])[self._series])
+        self._ends = self._mark(np.concatenate([series.ends for series in self.periods]))
+        self._firsts = self._mark(np.concatenate([series.first for series in self.periods])[self._totals])
         self._count = len(self.marks) + steps.movers
 
     def stable(self, run: Run) -> bool:
@@ -139,4 +139,6 @@ class Stepped(Judged):
         reports = records[:, at[self._ends] + self._series]
         with np.errstate(invalid="ignore"):
             reports[:, self._totals] -= records[:, at[self._firsts] + self._series[self._totals]]
-        return reports
+            if all(series.windows is None for series in self.observed):
+                return reports
+            return np.hstack(list(map(Observed.smoothed, self.observed, np.hsplit(reports, self._splits))))

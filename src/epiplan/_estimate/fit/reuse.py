@@ -72,6 +72,6 @@ def _data_changed(model: Model, record: Record, name: str) -> bool:
         now = read_observed(model, name)
     except InputError:  # a saved fit needs no data files
         return False
-    now, saved = now.take(now.last <= last_fitted_day(model)), record.series.get(name)
+    now, saved = now.take(now.known_by <= last_fitted_day(model)), record.series.get(name)
     before = (saved.last[: saved.used], saved.observed[: saved.used]) if saved else ([], [])
     return (now.last.tolist(), now.values.tolist()) != before
