@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from numbers import Integral
 from typing import Any
 
 
@@ -35,3 +36,15 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     if not known:
         return "None is defined."
     return f"Choose from: {', '.join(known[:12])}{', …' if len(known) > 12 else '.'}"
+
+
+def require_count(value: int | None, option: str, least: int, most: int | None = None) -> None:
+    """Refuse an option that is given, but is not a whole number within its bounds."""
+    if value is not None and not (isinstance(value, Integral) and least <= value <= (most or value)):
+        allowed = f" from {least} to {most:,}" if most else f", {least} or more"
+        raise InputError(f"{value} cannot be used here", f"Give a whole number{allowed}.", option)
+
+
+def require_risk(risk: float | None) -> None:
+    if risk is not None and not 0 < risk < 1:
+        raise InputError(f"the risk is {risk:g}", "Give a share between 0 and 1: 0.05 is 5%.", "--risk")

@@ -109,7 +109,7 @@ def test_a_damaged_fit_is_refused(saved, tmp_path, spoil, cause):
         ({"groups.age": ["a", "b"], "costs.all": 0}, {}, "split by age, but a data table holds one"),
         ({"data.cases.matches": "log(-I)"}, {}, "no finite value"),
         ({"flows.recovery.rate": "sqrt(-I)"}, {}, "rate of recovery becomes NaN"),
-        ({}, {"starts": 0}, "cannot start 0 times"),
+        ({}, {"starts": 0}, "--starts: 0 cannot be used here"),
         ({}, {"holdout": -1}, "cannot hold out"),
         ({}, {"holdout": 40}, "too few reports"),
     ],

@@ -18,7 +18,7 @@ from epiplan._control.tune.alerts import (
     indicator_value,
 )
 from epiplan._control.tune.candidates import FRESH_DRAWS
-from epiplan._errors import InputError
+from epiplan._errors import InputError, require_count, require_risk
 from epiplan._model.system import Model, model_of
 from epiplan._progress import tell
 from epiplan._scenario.scenario import Scenario
@@ -165,10 +165,8 @@ def _rule(
 
 def _check(model: Model, rule: dict[str, Any], levels: int, risk: float | None) -> None:
     """Refuse what cannot work before any time is spent on it."""
-    if not 2 <= levels <= MOST_LEVELS:
-        raise InputError(f"there cannot be {levels} levels", f"Ask for 2 to {MOST_LEVELS}.", "--levels")
-    if risk is not None and not 0 < risk < 1:
-        raise InputError(f"the risk is {risk:g}", "Give a share between 0 and 1, such as 0.05.", "--risk")
+    require_count(levels, "--levels", 2, MOST_LEVELS)
+    require_risk(risk)
     free = {name: 0 for name, spec in model.spec.controls.items() if spec.fixed is None}
     if not free or not model.costs:
         remedy = "Alert levels need a control that is not fixed, and a [costs] table."

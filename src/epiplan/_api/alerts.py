@@ -5,18 +5,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from epiplan._analysis.alerts import Alerting, alert_levels
-from epiplan._api.load import load
+from epiplan._api.basis import Basis, FitLike
 from epiplan._api.result import Files
-from epiplan._api.simulate import Choice, FitLike, Simulation, fitted, futures_of
+from epiplan._api.simulate import Choice, Simulation
 from epiplan._control.tune.candidates import FRESH_DRAWS
 from epiplan._report.page import Page
 from epiplan._scenario.load import ScenarioLike
-from epiplan._scenario.scenario import Scenario
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from epiplan._estimate.fit.fitted import Fit
 
 
 def alerts(
@@ -41,11 +38,10 @@ def alerts(
     >>> import epiplan
     >>> epiplan.alerts("germany", "icu", lag=3).table  # doctest: +SKIP
     """
-    given = load(scenario)
-    assumed, estimate = fitted(given, fit, seed)
+    basis = Basis.of(scenario, fit, seed)
     found = alert_levels(
-        assumed,
-        futures_of(assumed, estimate),
+        basis.scenario,
+        basis.futures,
         indicator=indicator,
         levels=levels,
         every=every,
@@ -54,17 +50,15 @@ def alerts(
         risk=risk,
         seed=seed,
     )
-    return AlertLevels(given, found, estimate)
+    return AlertLevels(basis, found)
 
 
 class AlertLevels(Simulation):
     """Alert levels, and what they do at the assumed values. The result's scenario has them as a policy."""
 
-    def __init__(self, given: Scenario, found: Alerting, fit: "Fit | None") -> None:
-        run = found.own.run
-        super().__init__(
-            given.set({f"policies.{found.name}": found.rule}), run, Choice(found.name, run.schedule), fit
-        )
+    def __init__(self, basis: Basis, found: Alerting) -> None:
+        run, given = found.own.run, basis.given.set({f"policies.{found.name}": found.rule})
+        super().__init__(Basis(given, basis.fit), run, Choice(found.name, run.schedule))
         self.scenario, self._found = found.scenario, found
 
     @property

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from epiplan._api.load import load
 from epiplan._api.result import Files, Result
+from epiplan._model.system import Model
 from epiplan._scenario.load import ScenarioLike
 from epiplan._scenario.scenario import Scenario
 from epiplan._simulate.draws import Draws, draw
@@ -63,3 +64,8 @@ class ScenarioResult(Result):
 
     def _files(self) -> Files:
         return {"scenario.toml": self._basis.given.to_toml(), **(self._fit.files() if self._fit else {})}
+
+
+def parameter_summary(model: Model) -> dict[str, Any]:
+    """The summary's "parameters" entry."""
+    return {name: model.groups.nest(model.names[name].axes, own) for name, own in model.parameters.items()}

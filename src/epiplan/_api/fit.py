@@ -1,14 +1,15 @@
 """Fitting a scenario to its data."""
 
 from functools import cached_property
-from numbers import Integral, Real
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from epiplan._api.basis import Basis, ScenarioResult, parameter_summary
 from epiplan._api.load import load
-from epiplan._api.result import Files, Result
-from epiplan._errors import InputError
+from epiplan._api.result import Files
+from epiplan._errors import InputError, require_count
 from epiplan._estimate.fit.calibrate import calibrate, marked
 from epiplan._estimate.fit.fitted import Fit
 from epiplan._estimate.fit.predict import past_run
@@ -17,7 +18,6 @@ from epiplan._model.system import model_of
 from epiplan._report.fit import fit_page
 from epiplan._report.page import Page
 from epiplan._scenario.load import ScenarioLike
-from epiplan._scenario.scenario import Scenario
 from epiplan._types import Floats
 
 if TYPE_CHECKING:
@@ -47,10 +47,7 @@ def fit(
     >>> epiplan.plan("lombardy", fit=fitted)  # doctest: +SKIP
     """
     loaded = load(scenario)
-    if starts is not None and not (isinstance(starts, Integral) and 1 <= starts <= MAX_STARTS):
-        raise InputError(
-            f"cannot start {starts} times", f"Give a whole number from 1 to {MAX_STARTS:,}.", "--starts"
-        )
+    require_count(starts, "--starts", 1, MAX_STARTS)
     if holdout is not None and not (isinstance(holdout, Real) and 0 <= holdout < np.inf):
         raise InputError(f"cannot hold out {holdout} days", "Give zero or more days.", "--holdout")
     if not loaded._spec.data:
@@ -62,13 +59,13 @@ def fit(
     return Calibration(calibrate(loaded, starts=starts, seed=seed, posterior=posterior, holdout=holdout))
 
 
-class Calibration(Result):
+class Calibration(ScenarioResult):
     """A model fitted to its data. `scenario` has the fitted values, and nothing left to fit."""
 
-    scenario: Scenario
+    _fit: Fit
 
     def __init__(self, fit: Fit) -> None:
-        self._fit, self.scenario = fit, fit.scenario
+        super().__init__(Basis(fit.model.scenario, fit))
         self._values = np.array(fit.record.values)
 
     @property
@@ -119,11 +116,7 @@ class Calibration(Result):
 
     def _figures(self) -> dict[str, Any]:
         model, (basic, _, numbers) = model_of(self.scenario), self._reproduction
-        parameters = {
-            name: model.groups.nest(model.names[name].axes, entries)
-            for name, entries in model.parameters.items()
-        }
-        figures = {"status": "fitted", "parameters": parameters, "fit": self._fit.summary()}
+        figures = {"status": "fitted", "parameters": parameter_summary(model), **super()._figures()}
         return figures | ({} if numbers is None else {"reproduction": {"basic": basic, "final": numbers[-1]}})
 
     def _warnings(self) -> list[str]:
@@ -135,7 +128,7 @@ class Calibration(Result):
 
     def _files(self) -> Files:
         tables = {"estimates.csv": self.estimates.reset_index(), "series.csv": self.series}
-        return {**self._fit.files(), **tables, "scenario.toml": self._fit.model.scenario.to_toml()}
+        return {**tables, **super()._files()}
 
     def _page(self) -> Page:
         return fit_page(self._fit, *self._reproduction)

@@ -9,7 +9,7 @@ from epiplan._analysis.tradeoffs.frontier import trace
 from epiplan._analysis.tradeoffs.trials import gathered
 from epiplan._api.basis import Basis, FitLike, ScenarioResult
 from epiplan._api.result import Files
-from epiplan._errors import InputError
+from epiplan._errors import InputError, require_count
 from epiplan._report.page import Page
 from epiplan._scenario.load import ScenarioLike
 from epiplan._workers import pool, threads
@@ -41,10 +41,8 @@ def frontier(
     >>> import epiplan
     >>> epiplan.frontier("germany", "economy", "deaths").table  # doctest: +SKIP
     """
-    if not 2 <= points <= MAX_POINTS:
-        raise InputError(f"a curve cannot have {points} points", f"Ask for 2 to {MAX_POINTS}.", "--points")
-    if starts is not None and starts < 1:
-        raise InputError(f"a search cannot have {starts} starts", "Ask for 1 or more.", "--starts")
+    require_count(points, "--points", 2, MAX_POINTS)
+    require_count(starts, "--starts", 1)
     basis = Basis.of(scenario, fit, seed)
     scenario = basis.scenario
     aims = aims_of(scenario, (x, y), [maximise] if isinstance(maximise, str) else maximise)

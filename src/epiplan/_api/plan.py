@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 from epiplan._analysis.outline import unmet
 from epiplan._analysis.since import since_summary
+from epiplan._api.basis import Basis, FitLike
 from epiplan._api.load import load
 from epiplan._api.result import Files
-from epiplan._api.simulate import Choice, FitLike, PolicyLike, Simulation, choose, fitted, futures_of
+from epiplan._api.simulate import Choice, PolicyLike, Simulation, choose
 from epiplan._control.policies import policy_names
 from epiplan._control.resume import FOLLOWED, Resumed, resume
 from epiplan._control.timetable import schedule_table
-from epiplan._errors import EpiplanError, InputError
+from epiplan._errors import EpiplanError, require_risk
 from epiplan._model.system import model_of
 from epiplan._progress import listening, tell
 from epiplan._report.page import Page
@@ -28,7 +29,6 @@ if TYPE_CHECKING:
 
     from epiplan._analysis.uncertainty.exposure import Exposures
     from epiplan._control.optimal import Optimum
-    from epiplan._estimate.fit.fitted import Fit
 
 _SAVED = "saved plan"
 _SAFETY = ("risk", "chances", "draws", "nominal_cost", "met")
@@ -66,11 +66,10 @@ def plan(
     from epiplan._control.optimal import optimise
 
     earlier: Sequence[Any] = [] if guess is None else guess if isinstance(guess, list | tuple) else [guess]
-    if risk is not None and not 0 < risk < 1:
-        raise InputError(f"the risk is {risk:g}", "Give a share between 0 and 1: 0.05 is 5%.", "risk")
+    require_risk(risk)
     resumed = None if since is None else resume(load(scenario), Path(since))
-    given = resumed.scenario if resumed else load(scenario)
-    assumed, estimate = fitted(given, fit, seed)
+    basis = Basis.of(resumed.scenario if resumed else scenario, fit, seed)
+    assumed = basis.scenario
     optimum = optimise(
         assumed,
         method=method,
@@ -78,11 +77,11 @@ def plan(
         seed=seed,
         guesses=[_schedule(one, assumed, seed) for one in earlier] + ([resumed.schedule] if resumed else []),
         risk=risk,
-        futures=futures_of(assumed, estimate),
+        futures=basis.futures,
         workers=workers,
         scheduler=scheduler,
     )
-    return Plan(given, optimum, estimate, seed, resumed)
+    return Plan(basis, optimum, seed, resumed)
 
 
 def _schedule(guess: PolicyLike, scenario: Scenario, seed: int) -> Schedule:
@@ -95,14 +94,9 @@ class Plan(Simulation):
     """The best plan found. What is not needed for its cost is worked out when it is first asked for."""
 
     def __init__(
-        self,
-        scenario: Scenario,
-        optimum: "Optimum",
-        fit: "Fit | None" = None,
-        seed: int = 0,
-        resumed: Resumed | None = None,
+        self, basis: Basis, optimum: "Optimum", seed: int = 0, resumed: Resumed | None = None
     ) -> None:
-        super().__init__(scenario, optimum.run, Choice("optimal", optimum.run.schedule), fit)
+        super().__init__(basis, optimum.run, Choice("optimal", optimum.run.schedule))
         self._optimum, self._seed, self._resumed = optimum, seed, resumed
 
     @property
@@ -114,7 +108,7 @@ class Plan(Simulation):
     def alternatives(self) -> list[Simulation]:
         """Other plans that no small change improves, cheapest first."""
         return [
-            Simulation(self._given, run, Choice(f"alternative {number}", run.schedule), self._fit)
+            Simulation(self._basis, run, Choice(f"alternative {number}", run.schedule))
             for number, run in enumerate(self._optimum.alternatives, start=1)
         ]
 
@@ -153,9 +147,8 @@ class Plan(Simulation):
                 with listening(None):
                     saved = self._resumed and name == _SAVED and Choice(name, self._resumed.schedule)
                     choice = saved or choose(name, model, self.scenario, self._seed)
-                    run = judge(model, choice.policy)
-                    _ = run.cost, run.limits  # these raise if they are undefined
-                others[name] = Simulation(self._given, run, choice, self._fit)
+                    run = judge(model, choice.policy).checked()
+                others[name] = Simulation(self._basis, run, choice)
             except EpiplanError as error:
                 failures.append(f"The policy {name} is left out of the comparison. {error}")
         return others, failures
@@ -165,7 +158,7 @@ class Plan(Simulation):
         from epiplan._analysis.uncertainty.exposure import exposures
 
         policies = {name: other._choice.policy for name, other in self.comparison.items()}
-        return exposures(self.scenario, policies, futures_of(self.scenario, self._fit), self._seed)
+        return exposures(self.scenario, policies, self._basis.futures, self._seed)
 
     def _figures(self) -> dict[str, Any]:
         found, prices, optimum = super()._figures(), self.prices, self._optimum

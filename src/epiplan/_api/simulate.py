@@ -3,15 +3,15 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from epiplan._analysis.outline import Outline
-from epiplan._api.load import load
-from epiplan._api.result import Files, Result
+from epiplan._api.basis import Basis, FitLike, ScenarioResult, parameter_summary
+from epiplan._api.result import Files
 from epiplan._control.account import Account
 from epiplan._control.policies import account, named_policy, policy_names
 from epiplan._errors import InputError, suggest
@@ -23,7 +23,6 @@ from epiplan._report.page import Page, Section
 from epiplan._report.run import simulation_page
 from epiplan._scenario.load import ScenarioLike
 from epiplan._scenario.scenario import Scenario
-from epiplan._simulate.draws import Draws, Futures, draw
 from epiplan._simulate.judge import judge
 from epiplan._simulate.policy import Policy, delayed
 from epiplan._simulate.run import Run
@@ -31,10 +30,8 @@ from epiplan._simulate.run import Run
 if TYPE_CHECKING:
     import pandas as pd
 
-    from epiplan._estimate.fit.fitted import Fit
 
 PolicyLike: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | Simulation"
-FitLike: TypeAlias = "str | os.PathLike[str] | Result | None"
 
 
 def simulate(
@@ -56,41 +53,20 @@ def simulate(
     >>> epiplan.simulate("germany", "baseline").limits["intensive_care"]["met"]
     False
     """
-    given = load(scenario)
-    assumed, estimate = fitted(given, fit, seed)
+    basis = Basis.of(scenario, fit, seed)
+    assumed = basis.scenario
     world = model_of(assumed.set(truth))
     if truth and _shape(world) != _shape(model_of(assumed)):
         cause = "the truth changes the model's states, controls or days"
         raise InputError(cause, "Give it other values of parameters; use --set for the rest.", "--truth")
     chosen = choose(policy, world, assumed, seed)
     tell(f"Simulating {chosen.name}")
-    run = judge(world, delayed(chosen.policy, delay) if delay else chosen.policy)
-    _ = run.cost, run.limits  # these raise if they are undefined
-    return Simulation(given, run, chosen, estimate, truth=truth, delay=delay)
+    run = judge(world, delayed(chosen.policy, delay) if delay else chosen.policy).checked()
+    return Simulation(basis, run, chosen, truth=truth, delay=delay)
 
 
 def _shape(model: Model) -> object:
     return model.states.names, model.controls.names, model.days, model.plan_from
-
-
-def fitted(scenario: ScenarioLike, fit: FitLike = None, seed: int = 0) -> "tuple[Scenario, Fit | None]":
-    """The scenario with its fitted values set, and the fit if it has one."""
-    loaded = load(scenario)
-    if fit is None and not loaded._spec.data and not any(one.fit for one in loaded._spec.parameters.values()):
-        return loaded, None
-    from epiplan._estimate.fit.calibrate import fit_for
-
-    estimate = fit_for(loaded, fit, seed)
-    return estimate.scenario if estimate else loaded, estimate
-
-
-def futures_of(scenario: Scenario, fit: "Fit | None") -> Futures:
-    """Draws of the uncertain parameters: from the fit for those that were fitted, else from their ranges."""
-    return partial(_futures, scenario, fit)
-
-
-def _futures(scenario: Scenario, fit: "Fit | None", count: int, seed: int) -> Draws:
-    return draw(scenario, count, seed, joint=fit.draws(count, seed) if fit and fit.names else None)
 
 
 @dataclass(frozen=True)
@@ -131,23 +107,20 @@ def choose(
     return Choice("your plan", *read_schedule(policy, model_of(assumed), as_guess))
 
 
-class Simulation(Result):
+class Simulation(ScenarioResult):
     """What one policy does. A figure with groups is a dict keyed by label."""
-
-    scenario: Scenario
 
     def __init__(
         self,
-        scenario: Scenario,
+        basis: Basis,
         run: Run,
         choice: Choice,
-        fit: "Fit | None" = None,
         *,
         truth: Mapping[str, Any] | None = None,
         delay: float = 0,
     ) -> None:
-        self.scenario = fit.scenario if fit else scenario
-        self._given, self._run, self._choice, self._fit = scenario, run, choice, fit
+        super().__init__(basis)
+        self._run, self._choice = run, choice
         self._conditions = {key: value for key, value in (("truth", truth), ("delay", delay)) if value}
         self._inputs = choice.files
 
@@ -220,20 +193,17 @@ class Simulation(Result):
         found["time"] = {"start": model.calendar.start, "plan_from": model.plan_from, "days": model.days}
         if (ends := effective_numbers(self._run, np.array([model.plan_from, model.days]))) is not None:
             found["reproduction"] = {"basic": basic_number(model), "at_plan_start": ends[0], "final": ends[1]}
-        found["parameters"] = {
-            name: model.groups.nest(model.names[name].axes, entries)
-            for name, entries in model.parameters.items()
-        }
-        return found | self._conditions | ({"fit": self._fit.summary()} if self._fit else {})
+        found["parameters"] = parameter_summary(model)
+        return found | self._conditions | super()._figures()
 
     def _warnings(self) -> list[str]:
-        model, fit = self._run.model, self._fit.warnings if self._fit else ()
+        model, fit = self._run.model, super()._warnings()
         policy = [*self._choice.warnings, *self._account.warnings]
         return [*policy, *model.warnings, *contact_warnings(model), *fit, *self._run.warnings]
 
     def _files(self) -> Files:
         tables = {"policy.csv": self.policy, "trajectory.csv": self._run.trajectory_table()}
-        return {**tables, "scenario.toml": self._given.to_toml(), **(self._fit.files() if self._fit else {})}
+        return {**tables, **super()._files()}
 
     def _fit_sections(self) -> list[Section]:
         if self._fit is None:

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from epiplan._api.basis import Basis, FitLike, ScenarioResult
 from epiplan._api.result import Files
 from epiplan._api.simulate import Choice, PolicyLike, choose
 from epiplan._control.policies import policy_names
-from epiplan._errors import InputError
+from epiplan._errors import InputError, require_count
 from epiplan._model.values import Axes
 from epiplan._progress import tell
 from epiplan._report.page import Page
@@ -60,11 +59,8 @@ def stress(
     >>> result.summary["policies"]["baseline"]["limits"]["intensive_care"]["chance_broken"]
     1.0
     """
-    for option, value, least in (("--runs", runs, 1), ("--seed", seed, 0)):
-        if not isinstance(value, Integral) or value < least:
-            raise InputError(
-                f"{value!r} cannot be used here", f"Give a whole number, {least} or more.", option
-            )
+    require_count(runs, "--runs", 1)
+    require_count(seed, "--seed", 0)
     if (targets or tasks) and not hubverse:
         raise InputError("targets and tasks are for a hub", "Add --hubverse TEAM-MODEL.", "--target")
     basis = Basis.of(scenario, fit, seed)

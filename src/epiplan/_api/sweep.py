@@ -16,7 +16,7 @@ from epiplan._analysis.tradeoffs.trials import gathered, raise_any_mistake
 from epiplan._api.basis import Basis, FitLike, ScenarioResult
 from epiplan._api.result import Files
 from epiplan._control.policies import check_name
-from epiplan._errors import EpiplanError, InputError
+from epiplan._errors import EpiplanError, InputError, require_count
 from epiplan._report.page import Page
 from epiplan._scenario.changes import plain
 from epiplan._scenario.load import ScenarioLike
@@ -54,8 +54,7 @@ def sweep(
         raise InputError(
             "there is nothing to sweep", "Name a parameter and its values: phi=0.03,0.04.", "--over"
         )
-    if starts is not None and starts < 1:
-        raise InputError(f"a search cannot have {starts} starts", "Ask for 1 or more.", "--starts")
+    require_count(starts, "--starts", 1)
     grid = {key: _values(key, values) for key, values in over.items()}
     basis = Basis.of(scenario, fit, seed)
     scenario = basis.scenario

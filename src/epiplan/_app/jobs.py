@@ -9,7 +9,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from epiplan._api.simulate import Choice, fitted
+from epiplan._api.basis import Basis
+from epiplan._api.simulate import Choice
 from epiplan._errors import EpiplanError, InputError
 from epiplan._files import csv_text
 from epiplan._progress import listening
@@ -86,7 +87,7 @@ class Case:
         """The scenario and fit to work from, with a notice if the changes have left the fit behind."""
         if self.fit:
             with suppress(InputError):
-                fitted(changed := self.given.set(self.changes), self.fit)
+                Basis.of(changed := self.given.set(self.changes), self.fit)
                 return changed, self.fit, []
         notice = Notice(
             "With your values the model is no longer the one fitted to the data, so every parameter is "

@@ -11,8 +11,8 @@ from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from pathlib import Path
 
+from epiplan._api.basis import Basis, FitLike
 from epiplan._api.load import load
-from epiplan._api.simulate import FitLike, fitted
 from epiplan._errors import EpiplanError, InputError
 from epiplan._files import write_folder
 from epiplan._scenario.load import ScenarioLike
@@ -63,13 +63,14 @@ def serving(
 
     given = load(scenario)
     with _listening(host, port) as listener, tempfile.TemporaryDirectory() as folder:
-        assumed, estimate = fitted(given, fit, seed)
+        basis = Basis.of(given, fit, seed)
+        estimate = basis.fit
         saved = Path(folder) if estimate and estimate.names else None
         if estimate and saved:
             write_folder(
                 saved, {name: text for name, text in estimate.files().items() if isinstance(text, str)}
             )
-        exhibit = Exhibit(Case(given, assumed, saved, seed))
+        exhibit = Exhibit(Case(given, basis.scenario, saved, seed))
         config = uvicorn.Config(
             application(exhibit, host), log_level="error", interface="asgi3", lifespan="off"
         )

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from epiplan._analysis.outline import Outline
+from epiplan._api.basis import Basis
 from epiplan._api.simulate import Choice, Simulation, choose
 from epiplan._app import dials
 from epiplan._app.jobs import Case, Job, find_plan, stress_policies
@@ -187,7 +188,8 @@ class Visit:
         if name == "scenario.toml":
             return self.scenario.to_toml()
         if name.startswith("your-"):
-            own = Simulation(self.scenario, judge(model_of(self.scenario), self.own), Choice(OWN, self.own))
+            run = judge(model_of(self.scenario), self.own)
+            own = Simulation(Basis(self.scenario), run, Choice(OWN, self.own))
             return csv_text(own.policy) if name.endswith(".csv") else own._html()
         return next(
             (job.answer.files[name] for job in self.done.values() if job.answer and name in job.answer.files),

@@ -138,8 +138,7 @@ class Batch:
             if credit[k] < 0 or len(reasons) < _CHECKED:
                 judged += 1
                 try:
-                    run = judge(self.model, policy, rows[k])
-                    _ = run.cost, run.limits  # these raise if they are undefined
+                    run = judge(self.model, policy, rows[k]).checked()
                 except EpiplanError as error:
                     reasons.append(getattr(error, "cause", str(error)))
                     continue

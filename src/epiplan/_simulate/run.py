@@ -99,6 +99,11 @@ class Run:
             self._require_number(entries, "costs", name)
         return figures
 
+    def checked(self) -> "Run":
+        """Itself, having raised now rather than later if its cost or a limit is undefined."""
+        _ = self.cost, self.limits
+        return self
+
     @property
     def cost(self) -> float:
         return float(self._figures[0][0])
