@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from openpyxl import Workbook
 
 import epiplan
-from epiplan._data import grid
-from epiplan._data.table import read_table
+from epiplan._data.tables import grid
+from epiplan._data.tables.table import read_table
 
 TEXT = b"date,n\n2020-03-12,5\n2020-03-13,7\n"
 DAYS = pd.date_range("2020-03-12", periods=3)

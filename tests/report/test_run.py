@@ -5,7 +5,7 @@ import toy
 from browser import PHONE, chromium, fits_its_width, visit
 
 import epiplan
-from epiplan._report import advice
+from epiplan._report.parts import advice
 
 REGIONS = [f"R{n}" for n in range(51)]
 

@@ -17,7 +17,7 @@ from epiplan._control.tune.alerts import (
     fits_the_controls,
     indicator_value,
 )
-from epiplan._control.tune.candidates import FRESH_DRAWS
+from epiplan._control.tune.tuner import FRESH_DRAWS
 from epiplan._errors import InputError, require_count, require_risk
 from epiplan._model.system import Model, model_of
 from epiplan._progress import tell

@@ -8,7 +8,7 @@ from epiplan._analysis.alerts import Alerting, alert_levels
 from epiplan._api.basis import Basis, FitLike
 from epiplan._api.result import Files
 from epiplan._api.simulate import Choice, Simulation
-from epiplan._control.tune.candidates import FRESH_DRAWS
+from epiplan._control.tune.tuner import FRESH_DRAWS
 from epiplan._report.page import Page
 from epiplan._scenario.load import ScenarioLike
 
@@ -108,6 +108,6 @@ class AlertLevels(Simulation):
         return {"alerts.csv": self.table, "alerts.toml": self.toml, **super()._files()}
 
     def _page(self) -> Page:
-        from epiplan._report.alerts import alerts_page
+        from epiplan._report.pages.alerts import alerts_page
 
         return alerts_page(self._found, self._fit_sections())

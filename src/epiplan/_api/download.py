@@ -12,8 +12,8 @@ from typing import Any, BinaryIO
 from urllib.parse import quote, urlsplit
 
 from epiplan import __version__
-from epiplan._data.grid import MAX_BYTES
 from epiplan._data.locate import cache_path, find, locate
+from epiplan._data.tables.grid import MAX_BYTES
 from epiplan._errors import EpiplanError, InputError
 from epiplan._progress import tell
 from epiplan._scenario.load import ScenarioLike, read, sources

@@ -15,8 +15,8 @@ from epiplan._estimate.fit.fitted import Fit
 from epiplan._estimate.fit.predict import past_run
 from epiplan._estimate.reproduction import basic_number, contact_warnings, effective_numbers
 from epiplan._model.system import model_of
-from epiplan._report.fit import fit_page
 from epiplan._report.page import Page
+from epiplan._report.pages.fit import fit_page
 from epiplan._scenario.load import ScenarioLike
 from epiplan._types import Floats
 

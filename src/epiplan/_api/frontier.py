@@ -120,6 +120,6 @@ class Frontier(ScenarioResult):
         return {"frontier.csv": self.table, **plans, **super()._files()}
 
     def _page(self) -> Page:
-        from epiplan._report.frontier import frontier_page
+        from epiplan._report.pages.frontier import frontier_page
 
         return frontier_page(self.scenario, self._curve)

@@ -202,8 +202,8 @@ class Plan(Simulation):
         return files
 
     def _page(self) -> Page:
-        from epiplan._report.changes import with_changes
-        from epiplan._report.plan import plan_page
+        from epiplan._report.pages.plan import plan_page
+        from epiplan._report.pages.since import with_changes
 
         outlines = {name: other._outline for name, other in self.comparison.items()}
         notes = [

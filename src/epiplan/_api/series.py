@@ -76,7 +76,7 @@ def rt(
         _above(0, serial_sd=serial_sd)
         intervals = uncertain_intervals(serial_mean, serial_sd, serial_mean_error, serial_sd_error)
     elif serial is not None and not any((serial_mean, serial_sd, serial_mean_error, serial_sd_error)):
-        from epiplan._data.intervals import read_interval
+        from epiplan._data.serial import read_interval
 
         intervals = [read_interval(Path(serial) if isinstance(serial, str | os.PathLike) else serial)]
     else:

@@ -18,9 +18,9 @@ from epiplan._errors import InputError, suggest
 from epiplan._estimate.reproduction import basic_number, contact_warnings, effective_numbers
 from epiplan._model.system import Model, model_of
 from epiplan._progress import tell
-from epiplan._report import figures
 from epiplan._report.page import Page, Section
-from epiplan._report.run import simulation_page
+from epiplan._report.parts import figures
+from epiplan._report.parts.run import simulation_page
 from epiplan._scenario.load import ScenarioLike
 from epiplan._scenario.scenario import Scenario
 from epiplan._simulate.judge import judge
@@ -208,7 +208,7 @@ class Simulation(ScenarioResult):
     def _fit_sections(self) -> list[Section]:
         if self._fit is None:
             return []
-        from epiplan._report.fit import fit_section
+        from epiplan._report.pages.fit import fit_section
 
         return [fit_section(self._fit)]
 

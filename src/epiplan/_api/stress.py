@@ -19,7 +19,7 @@ from epiplan._errors import InputError, require_count
 from epiplan._model.values import Axes
 from epiplan._progress import tell
 from epiplan._report.page import Page
-from epiplan._report.stress import stress_page
+from epiplan._report.pages.stress import stress_page
 from epiplan._scenario.load import ScenarioLike
 from epiplan._simulate.batch import compiles
 from epiplan._workers import pool

@@ -161,6 +161,6 @@ class Sweep(ScenarioResult):
         return {"sweep.csv": table, **plans, **super()._files()}
 
     def _page(self) -> Page:
-        from epiplan._report.sweep import sweep_page
+        from epiplan._report.pages.sweep import sweep_page
 
         return sweep_page(self.scenario, self._grid, self._rows)

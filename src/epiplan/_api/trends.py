@@ -11,7 +11,7 @@ import pandas as pd
 from epiplan._api.result import Files, Result
 from epiplan._data.series import Series
 from epiplan._report.page import Page
-from epiplan._report.series import growth_page, rt_page
+from epiplan._report.pages.series import growth_page, rt_page
 from epiplan._types import Floats
 
 if TYPE_CHECKING:

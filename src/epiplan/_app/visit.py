@@ -13,9 +13,10 @@ from epiplan._errors import EpiplanError
 from epiplan._estimate.infection import infection_of
 from epiplan._files import csv_text
 from epiplan._model.system import model_of
-from epiplan._report import figures, render, words
-from epiplan._report.comparison import comparison_table
+from epiplan._report import render, words
 from epiplan._report.page import Notice, Table
+from epiplan._report.parts import figures
+from epiplan._report.parts.comparison import comparison_table
 from epiplan._simulate.draws import uncertain
 from epiplan._simulate.judge import judge
 from epiplan._simulate.policy import Policy, Schedule

@@ -9,7 +9,7 @@ import numpy as np
 
 from epiplan._control.timetable import read_schedule
 from epiplan._data.series import read_series
-from epiplan._data.text import read_text
+from epiplan._data.tables.text import read_text
 from epiplan._errors import InputError
 from epiplan._model.switches import INSTANT
 from epiplan._model.system import Model, model_of

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from epiplan._data.cells import matches, some
 from epiplan._data.options import ReadOptions
-from epiplan._data.table import Table, read_table
+from epiplan._data.tables.cells import matches, some
+from epiplan._data.tables.table import Table, read_table
 from epiplan._errors import InputError, suggest
 from epiplan._model.switches import INSTANT
 from epiplan._model.system import Model

@@ -5,9 +5,9 @@ from datetime import date
 
 import numpy as np
 
-from epiplan._data.cells import count
 from epiplan._data.options import ReadOptions, setting
 from epiplan._data.series import Series
+from epiplan._data.tables.cells import count
 from epiplan._errors import InputError
 
 

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from epiplan._data.cells import Cell, count, distinct, matches, names_total, some, tidy, words
 from epiplan._data.matlab import read_matlab
-from epiplan._data.numbers import is_gap, is_number
 from epiplan._data.options import ReadOptions
-from epiplan._data.table import Table, read_table
+from epiplan._data.tables.cells import Cell, count, distinct, matches, names_total, some, tidy, words
+from epiplan._data.tables.numbers import is_gap, is_number
+from epiplan._data.tables.table import Table, read_table
 from epiplan._errors import InputError, suggest
 from epiplan._types import Floats, Ints
 

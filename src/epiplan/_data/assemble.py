@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from epiplan._data.adjust import adjust
-from epiplan._data.cells import count, distinct, names_total, some, tidy
-from epiplan._data.numbers import is_number
+from epiplan._data.entries import Reports
 from epiplan._data.options import ReadOptions, setting
-from epiplan._data.periods import Periods, periods_of, without_gaps
-from epiplan._data.reports import Reports
 from epiplan._data.series import Series
+from epiplan._data.tables.cells import count, distinct, names_total, some, tidy
+from epiplan._data.tables.numbers import is_number
+from epiplan._data.times.periods import Periods, periods_of, without_gaps
 from epiplan._errors import InputError
 from epiplan._types import Floats, Ints
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from epiplan._data.cells import matches, some
-from epiplan._data.text import read_bytes
+from epiplan._data.tables.cells import matches, some
+from epiplan._data.tables.text import read_bytes
 from epiplan._errors import InputError, suggest
 from epiplan._types import Floats
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from epiplan._data.text import read_bytes, to_utf8
+from epiplan._data.tables.text import read_bytes, to_utf8
 from epiplan._errors import InputError, suggest
 from epiplan._scenario.scenario import Scenario
 from epiplan._scenario.source import Source

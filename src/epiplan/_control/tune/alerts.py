@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from epiplan._control.tune.candidates import Tuner
 from epiplan._control.tune.search import rounded
+from epiplan._control.tune.tuner import Tuner
 from epiplan._errors import InputError
 from epiplan._model.names import Names, names_in
 from epiplan._model.system import Model, model_of

@@ -11,8 +11,8 @@ import numpy as np
 from epiplan._control.account import Account, AccountableLaw
 from epiplan._control.rules import rule, rule_spec
 from epiplan._control.sight import measured
-from epiplan._control.tune.candidates import FRESH_DRAWS, Tuner, aimed
 from epiplan._control.tune.search import rounded, spread
+from epiplan._control.tune.tuner import FRESH_DRAWS, Tuner, aimed
 from epiplan._errors import InputError, suggest
 from epiplan._model.names import placed
 from epiplan._model.system import Model, model_of

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from epiplan._data.cells import count
 from epiplan._data.series import Series
+from epiplan._data.tables.cells import count
 from epiplan._errors import InputError
 from epiplan._types import Floats
 

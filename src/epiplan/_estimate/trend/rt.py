@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from epiplan._data.cells import count
 from epiplan._data.series import Series
+from epiplan._data.tables.cells import count
 from epiplan._errors import InputError
 from epiplan._estimate.trend.counts import daily
 from epiplan._types import Floats, Ints

@@ -7,11 +7,18 @@ import numpy as np
 
 from epiplan._analysis.outline import Outline
 from epiplan._analysis.uncertainty.exposure import Exposures
-from epiplan._report import advice, comparison, figures, words
-from epiplan._report.assumptions import assumptions
+from epiplan._report import words
 from epiplan._report.page import Block, Notice, Page, Section, Table
+from epiplan._report.parts import advice, comparison, figures
+from epiplan._report.parts.assumptions import assumptions
+from epiplan._report.parts.run import (
+    epidemic_section,
+    key_facts,
+    limits_section,
+    outcome_text,
+    schedule_blocks,
+)
 from epiplan._report.plots import Chart, Plot, when
-from epiplan._report.run import epidemic_section, key_facts, limits_section, outcome_text, schedule_blocks
 from epiplan._simulate.run import Run
 
 if TYPE_CHECKING:

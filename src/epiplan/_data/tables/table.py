@@ -9,13 +9,23 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from epiplan._data.cells import Cell, CellError, Cells, count, distinct, matches, names_total, some, tidy
-from epiplan._data.dates import Times, parse_times
-from epiplan._data.grid import Grid, open_grid
-from epiplan._data.header import Header, find_header, is_units, kind
-from epiplan._data.numbers import parse_numbers
 from epiplan._data.options import ReadOptions
-from epiplan._data.workbook import frame_sheet
+from epiplan._data.tables.cells import (
+    Cell,
+    CellError,
+    Cells,
+    count,
+    distinct,
+    matches,
+    names_total,
+    some,
+    tidy,
+)
+from epiplan._data.tables.grid import Grid, open_grid
+from epiplan._data.tables.header import Header, find_header, is_units, kind
+from epiplan._data.tables.numbers import parse_numbers
+from epiplan._data.tables.workbook import frame_sheet
+from epiplan._data.times.dates import Times, parse_times
 from epiplan._errors import InputError, suggest
 from epiplan._types import Flags, Floats, Ints
 

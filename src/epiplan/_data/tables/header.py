@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
-from epiplan._data.cells import Cell, fold, matches, tidy, words
-from epiplan._data.dates import WEEK_WORDS, is_date
-from epiplan._data.numbers import is_gap, is_number
-from epiplan._data.spellings import spellings
+from epiplan._data.tables.cells import Cell, fold, matches, tidy, words
+from epiplan._data.tables.numbers import is_gap, is_number
+from epiplan._data.times.dates import WEEK_WORDS, is_date
+from epiplan._data.times.spellings import spellings
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]|#\w.*|[-:=]{3,}|%|-|n|no\.?|units?|counts?|number|persons?|people|days?|text|share|fraction"

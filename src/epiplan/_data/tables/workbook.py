@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from epiplan._data.cells import HEAD_ROWS, Cell, Cells, matches, some
-from epiplan._data.numbers import is_number
 from epiplan._data.options import setting
+from epiplan._data.tables.cells import HEAD_ROWS, Cell, Cells, matches, some
+from epiplan._data.tables.numbers import is_number
 from epiplan._errors import InputError, suggest
 from epiplan._types import Ints
 

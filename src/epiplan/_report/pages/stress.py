@@ -7,10 +7,11 @@ import numpy as np
 
 from epiplan._analysis.uncertainty.spread import Chance, Spread
 from epiplan._analysis.uncertainty.stress import Stress
-from epiplan._report import advice, fans, influence, words
-from epiplan._report.assumptions import assumptions
+from epiplan._report import words
 from epiplan._report.page import Block, Cell, Details, Page, Section, Table, Tone
-from epiplan._report.run import outcome_text
+from epiplan._report.parts import advice, fans, influence
+from epiplan._report.parts.assumptions import assumptions
+from epiplan._report.parts.run import outcome_text
 
 _SAFE = 0.05
 _MOST_ROWS = 12

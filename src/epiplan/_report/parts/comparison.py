@@ -4,10 +4,11 @@ from collections.abc import Mapping, Sequence
 
 from epiplan._analysis.outline import Outline
 from epiplan._analysis.uncertainty.exposure import Exposure, Exposures
-from epiplan._report import advice, figures, words
+from epiplan._report import words
 from epiplan._report.page import Block, Cell, Details, Notice, Section, Table
+from epiplan._report.parts import advice, figures
+from epiplan._report.parts.run import cost_table, outcome_tables, outcome_text, policy_name
 from epiplan._report.plots import Chart, Plot
-from epiplan._report.run import cost_table, outcome_tables, outcome_text, policy_name
 from epiplan._simulate.run import Run
 
 _MOST_OUTCOMES = 2

@@ -4,9 +4,10 @@ import numpy as np
 
 from epiplan._analysis.outline import Outline
 from epiplan._analysis.uncertainty.stress import Stress, Stressed
-from epiplan._report import advice, figures, words
+from epiplan._report import words
+from epiplan._report.parts import advice, figures
+from epiplan._report.parts.run import policy_name
 from epiplan._report.plots import BLUE, Chart, Plot, when
-from epiplan._report.run import policy_name
 
 _MOST_PANELS = 12
 

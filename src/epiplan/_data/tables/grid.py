@@ -14,12 +14,12 @@ from typing import Protocol
 
 import numpy as np
 
-from epiplan._data.cells import HEAD_ROWS, Cell, Cells, some
-from epiplan._data.dates import is_date
-from epiplan._data.numbers import is_number
 from epiplan._data.options import ReadOptions
-from epiplan._data.text import read_bytes, to_utf8, too_large
-from epiplan._data.workbook import is_workbook, open_sheet
+from epiplan._data.tables.cells import HEAD_ROWS, Cell, Cells, some
+from epiplan._data.tables.numbers import is_number
+from epiplan._data.tables.text import read_bytes, to_utf8, too_large
+from epiplan._data.tables.workbook import is_workbook, open_sheet
+from epiplan._data.times.dates import is_date
 from epiplan._errors import InputError
 from epiplan._types import Ints
 

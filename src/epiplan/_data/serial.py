@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from epiplan._data.numbers import is_number
-from epiplan._data.table import read_table
+from epiplan._data.tables.numbers import is_number
+from epiplan._data.tables.table import read_table
 from epiplan._errors import InputError
 from epiplan._types import Floats
 

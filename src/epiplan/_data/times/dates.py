@@ -10,9 +10,9 @@ from itertools import pairwise
 import numpy as np
 from epiweeks import Week
 
-from epiplan._data.cells import Cell, CellError, fold, some, tidy, words
 from epiplan._data.options import ReadOptions, setting
-from epiplan._data.spellings import Spelling, full_year, spellings
+from epiplan._data.tables.cells import Cell, CellError, fold, some, tidy, words
+from epiplan._data.times.spellings import Spelling, full_year, spellings
 from epiplan._types import Flags, Floats, Ints
 
 WEEK_WORDS = {

@@ -6,7 +6,7 @@ from datetime import date, timedelta
 from functools import lru_cache
 from typing import Literal, NamedTuple
 
-from epiplan._data.cells import fold
+from epiplan._data.tables.cells import fold
 
 
 class Spelling(NamedTuple):

@@ -6,8 +6,11 @@ from dataclasses import replace
 import numpy as np
 from epiweeks import Week
 
-from epiplan._data.cells import Cell, CellError, distinct, fold, some, tidy, words
-from epiplan._data.dates import (
+from epiplan._data.options import setting
+from epiplan._data.tables.cells import Cell, CellError, distinct, fold, some, tidy, words
+from epiplan._data.tables.numbers import is_gap
+from epiplan._data.tables.table import Table
+from epiplan._data.times.dates import (
     DATE_WORDS,
     DAY_WORDS,
     MONTH_WORDS,
@@ -18,10 +21,7 @@ from epiplan._data.dates import (
     is_date,
     parse_times,
 )
-from epiplan._data.numbers import is_gap
-from epiplan._data.options import setting
-from epiplan._data.spellings import month_number, spellings
-from epiplan._data.table import Table
+from epiplan._data.times.spellings import month_number, spellings
 from epiplan._errors import InputError
 
 _SEASON = re.compile(r"(\d{4}) ?[-/] ?(\d\d){1,2}")

@@ -5,8 +5,9 @@ from dataclasses import replace
 from epiplan._analysis.outline import Outline
 from epiplan._analysis.since import Change, level_changes, parameter_changes
 from epiplan._control.resume import Resumed
-from epiplan._report import advice, figures, words
+from epiplan._report import words
 from epiplan._report.page import Block, Cell, Page, Section, Table
+from epiplan._report.parts import advice, figures
 
 
 def with_changes(page: Page, resumed: Resumed, new: Outline, saved: Outline | None) -> Page:

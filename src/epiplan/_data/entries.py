@@ -6,13 +6,23 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from epiplan._data.cells import Cell, CellError, count, distinct, matches, names_total, some, tidy, words
-from epiplan._data.dates import Times, parse_times
-from epiplan._data.header import kind
-from epiplan._data.numbers import is_number
 from epiplan._data.options import setting
-from epiplan._data.table import Table
-from epiplan._data.timeline import marks, marks_by_week_number, row_times, time_columns
+from epiplan._data.tables.cells import (
+    Cell,
+    CellError,
+    count,
+    distinct,
+    matches,
+    names_total,
+    some,
+    tidy,
+    words,
+)
+from epiplan._data.tables.header import kind
+from epiplan._data.tables.numbers import is_number
+from epiplan._data.tables.table import Table
+from epiplan._data.times.dates import Times, parse_times
+from epiplan._data.times.timeline import marks, marks_by_week_number, row_times, time_columns
 from epiplan._errors import InputError, suggest
 from epiplan._types import Flags, Floats, Ints
 

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from epiplan._data.cells import Cell, CellError, Cells, count, distinct, some, tidy
 from epiplan._data.options import setting
+from epiplan._data.tables.cells import Cell, CellError, Cells, count, distinct, some, tidy
 from epiplan._types import Floats
 
 

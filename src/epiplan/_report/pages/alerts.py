@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 from epiplan._analysis.alerts import Alerting, Tried
 from epiplan._analysis.outline import Outline
-from epiplan._control.tune.candidates import FRESH_DRAWS
-from epiplan._report import advice, figures, words
-from epiplan._report.assumptions import assumptions
+from epiplan._control.tune.tuner import FRESH_DRAWS
+from epiplan._report import words
 from epiplan._report.page import Block, Cell, Code, Fact, Facts, Page, Section, Table
+from epiplan._report.parts import advice, figures
+from epiplan._report.parts.assumptions import assumptions
+from epiplan._report.parts.run import cost_table, limits_section, outcome_tables, outcome_text
 from epiplan._report.plots import COLORS, Chart, when
-from epiplan._report.run import cost_table, limits_section, outcome_tables, outcome_text
 
 _MOST_LINES = 6
 

@@ -7,9 +7,10 @@ import numpy as np
 
 from epiplan._analysis.outline import Outline
 from epiplan._model.system import Model
-from epiplan._report import advice, figures, words
-from epiplan._report.assumptions import assumptions
+from epiplan._report import words
 from epiplan._report.page import Block, Cell, Fact, Facts, Page, Section, Table
+from epiplan._report.parts import advice, figures
+from epiplan._report.parts.assumptions import assumptions
 from epiplan._report.plots import GREY, Chart, when
 from epiplan._simulate.run import Run
 from epiplan._types import Floats

@@ -1,0 +1,1 @@
+"""From a table's cells to the period that each row covers."""

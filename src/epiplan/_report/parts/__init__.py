@@ -1,0 +1,1 @@
+"""Sentences, tables and figures that pages are put together from."""
