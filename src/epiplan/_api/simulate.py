@@ -19,8 +19,8 @@ from epiplan._estimate.reproduction import basic_number, contact_warnings, effec
 from epiplan._model.system import Model, model_of
 from epiplan._progress import tell
 from epiplan._report.page import Page, Section
+from epiplan._report.pages.simulate import simulation_page
 from epiplan._report.parts import figures
-from epiplan._report.parts.run import simulation_page
 from epiplan._scenario.load import ScenarioLike
 from epiplan._scenario.scenario import Scenario
 from epiplan._simulate.judge import judge
