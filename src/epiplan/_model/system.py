@@ -152,26 +152,27 @@ class Model:
         return column([start[name].data for name in self.states.axes])
 
     def _rates(self) -> Symbolic:
-        rates = ca.SX.zeros(self.states.size)
         self.moves: dict[str, tuple[Any, Any]] = {}
         """For each entry of each flow, the positions in x that it leaves and enters; None if outside."""
+        moved: list[Symbolic] = []
+        changed: list[int] = []
         for name, flow in self.spec.flows.items():
             rate, ends = self.names[name], []
-            for sign, end in ((-1, self.names.end(flow.source)), (1, self.names.end(flow.target))):
+            for leaves, end in ((True, self.names.end(flow.source)), (False, self.names.end(flow.target))):
                 places = None
                 if end:
                     places = self.groups.spread(end[1], rate.axes).data.full().ravel().astype(np.int64)
                     places += self.states.slices[end[0]].start
-                    cells = ca.Sparsity.triplet(
-                        self.states.size, len(places), places.tolist(), list(range(len(places)))
-                    )
-                    rates += ca.mtimes(ca.DM(cells, sign), rate.data)
+                    moved.append(-rate.data if leaves else rate.data)
+                    changed += places.tolist()
                 ends.append(places)
             self.moves[name] = ends[0], ends[1]
+        cells = ca.Sparsity.triplet(self.states.size, len(changed), changed, list(range(len(changed))))
+        rates = ca.densify(ca.mtimes(ca.DM(cells, 1), column(moved)))
         for name, state in self.spec.states.items():
             change = self.momentary(state.change, self.states.axes[name], "states", name, "change")
             rates[self.states.slices[name]] = change.data
-        return ca.densify(rates)
+        return rates
 
     def _read_goals(self) -> None:
         self.costs: dict[str, Value] = {}

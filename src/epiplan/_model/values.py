@@ -11,6 +11,7 @@ import casadi as ca
 import numpy as np
 
 from epiplan._errors import InputError, suggest
+from epiplan._model.calls import dense
 from epiplan._types import Floats, Ints, Symbolic
 
 MAX_ENTRIES = 2_000_000
@@ -200,7 +201,7 @@ class Layout:
 
 def column(parts: Sequence[Symbolic]) -> Symbolic:
     """Symbols stacked into one dense column, which may be empty."""
-    return ca.densify(ca.vertcat(ca.SX(0, 1), *parts))
+    return dense(ca.vertcat(ca.SX(0, 1), *parts))
 
 
 def rows(symbols: Symbolic, positions: Ints) -> Symbolic:

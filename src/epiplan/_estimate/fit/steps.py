@@ -71,7 +71,7 @@ class Steps:
     @cached_property
     def _diagonal(self) -> Function:
         inputs = self._jacobian.sx_in()
-        return function("diagonal", inputs, ca.diag(self._jacobian(*inputs)))
+        return ca.Function("diagonal", inputs, [ca.densify(ca.diag(self._jacobian(*inputs)))])
 
     def _step(self, scheme: str) -> Function:
         """From (z, last, p) to the next z, and the record of each series before the step."""
