@@ -1,6 +1,6 @@
 """An epidemic with one lockdown dial, for the optimiser's tests."""
 
-from toy import sir
+from toy import extended, sir
 
 import epiplan
 
@@ -20,4 +20,4 @@ def lockdown(days=200, u=None, **tables):
         "costs": {"measures": "integral(u^2)"},
     }
     numbers = {name: tables.pop(name) for name in ("beta", "gamma", "seeds") if name in tables}
-    return sir(days, **numbers, **{name: own.get(name, {}) | tables.get(name, {}) for name in own | tables})
+    return sir(days, **numbers, **extended(own, tables))

@@ -14,6 +14,11 @@ def scenario(days=10, **tables):
     return epiplan.load({"format": 1, "title": "Toy", "time": time, **tables})
 
 
+def extended(own, tables):
+    """A scenario's own tables, with further entries and tables."""
+    return {name: own.get(name, {}) | tables.get(name, {}) for name in own | tables}
+
+
 def sir(days=400, beta=0.3, gamma=0.1, seeds=1e-4, **tables):
     """The SIR model in shares of the population. Further entries are added to its tables."""
     own = {
@@ -24,7 +29,7 @@ def sir(days=400, beta=0.3, gamma=0.1, seeds=1e-4, **tables):
             "recovery": {"from": "I", "to": "R", "rate": "gamma * I"},
         },
     }
-    return scenario(days, **{name: own.get(name, {}) | tables.get(name, {}) for name in own | tables})
+    return scenario(days, **extended(own, tables))
 
 
 def run(case, policy="baseline"):

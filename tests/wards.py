@@ -15,9 +15,7 @@ def ward(days=140, **tables):
         "costs": {"effort": "integral(u^2)"},
         "limits": {"ward": "peak(patients) <= beds"},
     }
-    return toy.sir(
-        days, seeds=1e-3, **{name: own.get(name, {}) | tables.get(name, {}) for name in own | tables}
-    )
+    return toy.sir(days, seeds=1e-3, **toy.extended(own, tables))
 
 
 def two_ages(**policies):

@@ -4,12 +4,12 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from command import status_of
 from pytest import approx
 from toy import outcomes, scenario, sir
 
 import epiplan
 from epiplan import InputError
-from epiplan._cli import main
 from epiplan._simulate.policy import Schedule
 
 
@@ -90,9 +90,8 @@ def test_the_command_when_no_plan_meets_the_limits(tmp_path, capsys):
     path = tmp_path / "toy.toml"
     path.write_text(effort(limits={"none": "final(x) <= 0.5"}).to_toml())
     options = ["--x", "effort", "--y", "left", "--starts", "1", "--workers", "1", "--json"]
-    with pytest.raises(SystemExit) as stopped:
-        main(["frontier", str(path), *options, "--out", str(tmp_path / "out")])
-    assert (stopped.value.code, json.loads(capsys.readouterr().out)["points"]) == (3, [])
+    status = status_of("frontier", str(path), *options, "--out", str(tmp_path / "out"))
+    assert (status, json.loads(capsys.readouterr().out)["points"]) == (3, [])
     assert pd.read_csv(tmp_path / "out" / "policy.csv").u.tolist() == approx([1] * 4, abs=1e-3)
 
 

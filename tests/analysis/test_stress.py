@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from cluster import loopback_cluster
+from command import status_of
 from scipy import stats
 
 import epiplan
 from epiplan._analysis.uncertainty.spread import Chance
-from epiplan._cli import main
 from epiplan._control import policies
 from epiplan._progress import listening
 
@@ -149,9 +149,7 @@ def test_the_command_takes_a_hubs_columns_and_a_policy_file(tmp_path, capsys):
         "wk inc=new(admission)",
         *(f"--task={task}" for task in tasks),
     ]
-    with pytest.raises(SystemExit) as stopped:
-        main(["stress", str(tmp_path / "ward.toml"), *options])
-    assert stopped.value.code == 0
+    assert status_of("stress", str(tmp_path / "ward.toml"), *options) == 0
     summary = json.loads(capsys.readouterr().out)
     assert summary["policies"]["mine.csv"]["outcomes"]["patients"]["mean"] == pytest.approx(180, rel=0.01)
     table = pd.read_csv(tmp_path / "out/model-output/a-b/2024-01-13-a-b.csv", dtype={"state": str})

@@ -3,13 +3,13 @@ import math
 
 import pandas as pd
 import pytest
+from command import status_of
 from pytest import approx
 from toy import scenario
 
 import epiplan
 from epiplan import InputError
 from epiplan._analysis.tradeoffs import sweep as sweeping
-from epiplan._cli import main
 from epiplan._progress import listening
 
 GRID = {"k": [0.1, 0.2, 0.3], "time.days": [2, 5]}
@@ -175,7 +175,6 @@ def test_workers_and_a_cluster_that_loses_one_give_the_serial_result():
 def test_the_command(tmp_path, capsys):
     arguments = ["sweep", "germany", "--over", "phi=0.01,0.04", "--policy", "baseline", "--json"]
     for reused in (0, 2):
-        with pytest.raises(SystemExit) as stopped:
-            main([*arguments, "--out", str(tmp_path)])
-        assert (stopped.value.code, json.loads(capsys.readouterr().out)["reused"]) == (0, reused)
+        status = status_of(*arguments, "--out", str(tmp_path))
+        assert (status, json.loads(capsys.readouterr().out)["reused"]) == (0, reused)
     assert pd.read_csv(tmp_path / "sweep.csv").met.tolist() == [True, False]

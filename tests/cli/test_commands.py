@@ -6,9 +6,9 @@ import sys
 from pathlib import Path
 
 import pytest
+from command import status_of
 
 import epiplan
-from epiplan._cli import main
 
 TANK = """
 format = 1
@@ -27,12 +27,7 @@ def run(tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
     Path("tank.toml").write_text(TANK)
 
-    def run(line):
-        with pytest.raises(SystemExit) as ended:
-            main(line.split())
-        return (ended.value.code, *capfd.readouterr())
-
-    return run
+    return lambda line: (status_of(*line.split()), *capfd.readouterr())
 
 
 def test_plan_prints_the_summary_alone_and_writes_its_files(run):

@@ -4,18 +4,18 @@ import tomllib
 import numpy as np
 import pytest
 import toy
+from command import status_of
 from wards import ward
 
 import epiplan
-from epiplan._cli import main
-from epiplan._control.tune import candidates as trials
+from epiplan._control.tune import tuner
 
 
 @pytest.fixture(scope="module", autouse=True)
 def _short_searches():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(trials, "MAX_WORK", 1e9)
-        patch.setattr(trials, "MAX_TRIALS", 5000)
+        patch.setattr(tuner, "MAX_WORK", 1e9)
+        patch.setattr(tuner, "MAX_TRIALS", 5000)
         yield
 
 
@@ -73,10 +73,9 @@ def test_without_uncertainty_no_chance_is_claimed():
 def test_the_command_saves_a_scenario_that_runs_and_exits_3_when_nothing_holds(tmp_path, capsys):
     (tmp_path / "s.toml").write_text(ward().to_toml(), encoding="utf-8")
     arguments = ["alerts", str(tmp_path / "s.toml"), "--nominal", "--levels", "2", "--json", "--lag", "100"]
-    with pytest.raises(SystemExit) as stop:
-        main([*arguments, "--set", "controls.u.max=0.1", "--out", str(tmp_path / "out")])
+    status = status_of(*arguments, "--set", "controls.u.max=0.1", "--out", str(tmp_path / "out"))
     summary = json.loads(capsys.readouterr().out)
-    assert (stop.value.code, summary["status"], summary["extra_cost"]) == (3, "infeasible", None)
+    assert (status, summary["status"], summary["extra_cost"]) == (3, "infeasible", None)
     assert {"alerts.csv", "alerts.toml", "report.html"} <= {
         path.name for path in (tmp_path / "out").iterdir()
     }

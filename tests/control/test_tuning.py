@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from wards import ward
 
 import epiplan
-from epiplan._control.tune.search import scores, spread
+from epiplan._control.tune.search import across, scores
 
 
 def tuned(costs, parameters, level="a", policy=(), **tables):
@@ -74,9 +74,7 @@ def test_at_a_risk_the_limit_holds_in_that_share_of_futures(limit, risk):
         limits={"enough": {"holds": "final(x) >= 10 * need", **limit}},
     )
     assert 0.6 * risk <= 1 - result.summary["tuned"]["a"] <= risk
-    assert result.summary["chances"]["enough"] == pytest.approx(
-        1 - result.summary["tuned"]["a"], abs=0.002
-    )
+    assert result.summary["chances"]["enough"] == pytest.approx(1 - result.summary["tuned"]["a"], abs=0.002)
 
 
 def test_a_rule_that_cannot_keep_the_limit_comes_closest_and_says_so():
@@ -100,7 +98,7 @@ def test_a_staircase_is_tuned_as_well_as_by_trying_every_stair():
 
 @given(st.floats(-1e6, 1e6), st.floats(0, 1e6))
 def test_a_range_is_covered_in_order_from_end_to_end(low, width):
-    values = spread(np.linspace(0, 1, 50), low, low + width)
+    values = across(np.linspace(0, 1, 50), low, low + width)
     assert values[[0, -1]] == pytest.approx([low, low + width], abs=1e-9)
     assert (np.diff(values) >= 0).all()
 

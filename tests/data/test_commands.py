@@ -3,8 +3,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-
-from epiplan._cli import main
+from command import status_of
 
 
 @pytest.fixture
@@ -14,12 +13,7 @@ def run(tmp_path, monkeypatch, capsys):
     days = pd.date_range("2020-03-01", periods=30)
     pd.DataFrame({"date": days, "land": "01", "young": 3 * cases, "old": cases}).to_csv("a.csv", index=False)
 
-    def run(line):
-        with pytest.raises(SystemExit) as stop:
-            main(line.split())
-        return (stop.value.code, *capsys.readouterr())
-
-    return run
+    return lambda line: (status_of(*line.split()), *capsys.readouterr())
 
 
 def test_read_prints_only_the_table(run):

@@ -21,7 +21,7 @@ from epiplan._control.tune.tuner import FRESH_DRAWS
 from epiplan._errors import InputError, require_count, require_risk
 from epiplan._model.system import Model, model_of
 from epiplan._progress import tell
-from epiplan._scenario.scenario import Scenario
+from epiplan._scenario.scenario import Scenario, inline
 from epiplan._simulate.batch import Batch
 from epiplan._simulate.draws import Futures
 from epiplan._simulate.ensemble import Ensemble
@@ -83,11 +83,7 @@ class Alerting:
         import tomlkit
 
         levels = tomlkit.array().multiline(True)
-        for level in self.rule["levels"]:
-            row, settings = tomlkit.inline_table(), tomlkit.inline_table()
-            settings.update(level["set"])
-            row.update(level | {"set": settings})
-            levels.append(row)
+        levels.extend(map(inline, self.rule["levels"]))
         return tomlkit.dumps({"policies": {self.name: self.rule | {"levels": levels}}})
 
     @property

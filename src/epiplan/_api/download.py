@@ -5,7 +5,6 @@ import re
 import time
 import urllib.error
 import urllib.request
-import uuid
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -15,6 +14,7 @@ from epiplan import __version__
 from epiplan._data.locate import cache_path, find, locate
 from epiplan._data.tables.grid import MAX_BYTES
 from epiplan._errors import EpiplanError, InputError
+from epiplan._files import replacing
 from epiplan._progress import tell
 from epiplan._scenario.load import ScenarioLike, read, sources
 
@@ -70,16 +70,10 @@ class _Redirects(urllib.request.HTTPRedirectHandler):
 def _fetch(url: str, path: Path, timeout: float) -> None:
     tell(f"Downloading {url}")
     request = urllib.request.Request(url, headers={"User-Agent": f"epiplan/{__version__}"})
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+    opener = urllib.request.build_opener(_Redirects)
     try:
-        with urllib.request.build_opener(_Redirects).open(request, timeout=timeout) as response:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            try:
-                with draft.open("wb") as file:
-                    _stream(response, file, timeout)
-                draft.replace(path)
-            finally:
-                draft.unlink(missing_ok=True)
+        with opener.open(request, timeout=timeout) as response, replacing(path) as file:
+            _stream(response, file, timeout)
     except (OSError, ValueError, http.client.HTTPException) as error:
         reason = error.reason if type(error) is urllib.error.URLError else error
         if isinstance(reason, http.client.IncompleteRead):

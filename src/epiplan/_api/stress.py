@@ -141,8 +141,8 @@ class StressResult(ScenarioResult):
         import pandas as pd
 
         test, tables = self._test, []
+        when = test.model.calendar.columns(test.days)
         for name, policy in test.tested.items():
-            when = policy.nominal._when(test.days)
             for (kind, quantity), fan in policy.fans.items():
                 for entry, cell in enumerate(test.model.groups.cells(fan.axes)):
                     labels = {"kind": kind, "quantity": quantity, "group": ", ".join(cell)}

@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 from datetime import date, timedelta
+from typing import Any
 
 import numpy as np
 
 from epiplan._model.switches import INSTANT
+from epiplan._types import Floats
 
 
 @dataclass(frozen=True)
@@ -21,3 +23,10 @@ class Calendar:
         """As in "day 44 (2020-04-14)"."""
         day = round(day, 2)
         return f"day {day:g}" + (f" ({self.date(day)})" if self.start else "")
+
+    def columns(self, days: Floats) -> dict[str, Any]:
+        """The `day` and, with a start, the `date` column of a table."""
+        found: dict[str, Any] = {"day": days.astype(np.int64) if (days % 1 == 0).all() else days}
+        if self.start:
+            found["date"] = np.datetime64(self.start) + np.floor(days + 1e-7).astype("timedelta64[D]")
+        return found

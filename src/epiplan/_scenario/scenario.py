@@ -113,16 +113,17 @@ def _update(written: MutableMapping[str, Any], wanted: Mapping[str, Any], depth:
         if isinstance(value, dict) and isinstance(written.get(key), MutableMapping):
             _update(written[key], value, depth + 1)
         elif key not in written or written[key] != value:
-            written[key] = _inline(value)
+            written[key] = inline(value)
 
 
-def _inline(value: Any) -> Any:
+def inline(value: Any) -> Any:
+    """With its tables written on one line each."""
     import tomlkit
 
     if not isinstance(value, dict):
         return value
     table = tomlkit.inline_table()
-    table.update({key: _inline(item) for key, item in value.items()})
+    table.update({key: inline(item) for key, item in value.items()})
     return table
 
 

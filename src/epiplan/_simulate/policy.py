@@ -4,7 +4,7 @@ Until its first day the controls follow their `past`.
 """
 
 from dataclasses import dataclass, field, replace
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from epiplan._errors import InputError
 from epiplan._model.switches import INSTANT
 from epiplan._model.system import Model
 from epiplan._types import Floats, Function
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +27,13 @@ class Schedule:
     def at(self, days: Floats) -> Floats:
         """The levels in force on each day, or the first row before it begins."""
         return self.levels[np.maximum(np.searchsorted(self.days, days + 4 * INSTANT) - 1, 0)]
+
+    def table(self, model: Model) -> "pd.DataFrame":
+        """As policy.csv has it."""
+        import pandas as pd
+
+        levels = dict(zip(model.controls.names, self.levels.T, strict=True))
+        return pd.DataFrame(model.calendar.columns(self.days) | levels)
 
 
 @dataclass(frozen=True, eq=False)

@@ -199,11 +199,7 @@ class Run:
         }
 
     def policy_table(self) -> "pd.DataFrame":
-        """As policy.csv has it."""
-        import pandas as pd
-
-        levels = dict(zip(self.model.controls.names, self.schedule.levels.T, strict=True))
-        return pd.DataFrame(self._when(self.schedule.days) | levels)
+        return self.schedule.table(self.model)
 
     def trajectory_table(self) -> "pd.DataFrame":
         """As trajectory.csv has it: all that changes in time, day by day. Matrices are left out."""
@@ -227,11 +223,7 @@ class Run:
             for key in ("quantity", *model.groups.names)
         }
         numbers = self.sample(Value(column([value.data for value in values.values()]))).T.ravel()
-        when = {key: np.tile(entries_, len(entries)) for key, entries_ in self._when(days).items()}
+        when = {
+            key: np.tile(entries_, len(entries)) for key, entries_ in model.calendar.columns(days).items()
+        }
         return pd.DataFrame(when | labels | {"value": numbers})
-
-    def _when(self, days: Floats) -> dict[str, Any]:
-        when: dict[str, Any] = {"day": days.astype(np.int64) if (days % 1 == 0).all() else days}
-        if start := self.model.calendar.start:
-            when["date"] = np.datetime64(start) + np.floor(days + 1e-7).astype("timedelta64[D]")
-        return when

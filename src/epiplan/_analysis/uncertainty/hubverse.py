@@ -14,7 +14,8 @@ from epiplan._analysis.uncertainty.spread import quantiles
 from epiplan._analysis.uncertainty.stress import Stress
 from epiplan._errors import InputError, suggest
 from epiplan._model.system import Model, model_of
-from epiplan._scenario.expression import Call, parse
+from epiplan._scenario.expression import parse
+from epiplan._scenario.observations import summed
 from epiplan._scenario.scenario import Scenario
 from epiplan._workers import Pool
 
@@ -140,12 +141,11 @@ def _reference(start: date, plan_from: float, tasks: dict[str, str]) -> date:
 def _weekly(model: Model, target: str, text: str, first: int) -> dict[int, str]:
     """A target as an outcome for each horizon that the run covers."""
     try:
-        node = parse(text)
-        total = isinstance(node, Call) and node.function == "new" and len(node.arguments) == 1
-        model.momentary(node.arguments[0] if isinstance(node, Call) and total else node, None)
+        rate = summed(node := parse(text))
+        model.momentary(rate or node, None)
     except InputError as error:
         raise InputError(error.cause, error.remedy, f"--target {target}") from None
-    inner = text.replace("new", "", 1)
+    total, inner = rate is not None, text.replace("new", "", 1)
     return {
         horizon: f"integral({inner} * ({day - 6} <= t < {day + 1}))" if total else f"at({text}, {day})"
         for horizon, day in enumerate(range(first, int(model.days) + 1 - total, 7))

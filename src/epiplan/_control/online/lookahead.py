@@ -45,10 +45,11 @@ class LookAhead:
         # A small model leaves the processor waiting on each result, so several forecasts go side by side.
         self.abreast = len(_TRIALS) + 1 if change.n_instructions() < _SMALL else 1
         xs, given = (ca.SX.sym("each", part.numel(), self.abreast) for part in (x, constants))
-        after = [
-            advance(lambda t, x, own=own: change(t, x, own), t, y, length, model.scheme or "rk4")
-            for y, own in zip(ca.horzsplit(xs), ca.horzsplit(given), strict=True)
-        ]
+
+        def stepped(y: Symbolic, own: Symbolic) -> Symbolic:
+            return advance(lambda t, x: change(t, x, own), t, y, length, model.scheme or "rk4")
+
+        after = map(stepped, ca.horzsplit(xs), ca.horzsplit(given))
         step = routine("step", [t, xs, given], ca.horzcat(*after))
 
         levels, seen = ca.SX.sym("levels", model.u.numel(), self.abreast), []
@@ -137,4 +138,4 @@ def _step(model: Model) -> float:
     rates = np.abs(
         [at_start(model, own_rates, end) for end in model.controls.bounds(np.array([model.plan_from]))]
     )
-    return 1 / math.ceil(rates[np.isfinite(rates)].max(initial=1.0))
+    return 1 / math.ceil(float(rates[np.isfinite(rates)].max(initial=1.0)))

@@ -11,7 +11,7 @@ import numpy as np
 from epiplan._control.account import Account, AccountableLaw
 from epiplan._control.rules import rule, rule_spec
 from epiplan._control.sight import measured
-from epiplan._control.tune.search import rounded, spread
+from epiplan._control.tune.search import across, rounded
 from epiplan._control.tune.tuner import FRESH_DRAWS, Tuner, aimed
 from epiplan._errors import InputError, suggest
 from epiplan._model.names import placed
@@ -40,7 +40,7 @@ def tune(scenario: Scenario, name: str, seed: int = 0) -> Tuning:
     low, high = (np.concatenate([model_of(scenario).ranges[key][end] for key in spec.tune]) for end in (0, 1))
 
     def values_at(points: Floats) -> Floats:
-        return np.column_stack([spread(*entry) for entry in zip(points.T, low, high, strict=True)])
+        return np.column_stack([across(*entry) for entry in zip(points.T, low, high, strict=True)])
 
     found = tuner.search(values_at, len(low), f"Tuning {name}")
     # The values as written and short numbers go first, so that they win wherever they cost no more.

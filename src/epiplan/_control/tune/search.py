@@ -84,7 +84,7 @@ def _evolve(score: Score, survey: Floats, budget: int, seed: int, job: str) -> F
     return points
 
 
-def spread(shares: Floats, low: float, high: float) -> Floats:
+def across(shares: Floats, low: float, high: float) -> Floats:
     """Values across a range, as dense on a logarithmic scale as on a linear one unless it goes below zero."""
     if low < 0 or low == high:
         return low + shares * (high - low)

@@ -143,7 +143,7 @@ def _fit_totals(counts: Floats, curve: _Curve, fastest: float) -> _Fitted | None
 
     def sizes(rate: float) -> Floats:
         shape = centred(curve(rate))
-        return np.asarray(totals @ shape / max(shape @ shape, 1e-300))
+        return np.asarray(totals @ shape / max(float(shape @ shape), 1e-300))
 
     def squares(rate: float) -> float:
         return float(((totals - np.outer(sizes(rate), centred(curve(rate)))) ** 2).sum())
@@ -189,7 +189,8 @@ def sliding(groups: Sequence[Series], method: str, days: int | None) -> Growth:
     stops = np.arange(1, len(first) + 1)
     starts = np.searchsorted(first.start, first.end - ((days or 10**6) - 1), side="right") - 1
     starts = np.minimum(starts, stops - 4)
-    spans = [slice(a, b) for a, b in zip(starts, stops, strict=True) if a >= 0] or [slice(0, len(first))]
+    spans = [slice(a, b) for a, b in zip(starts.tolist(), stops.tolist(), strict=True) if a >= 0]
+    spans = spans or [slice(0, len(first))]
     trends = [fit_trend([group.part(span) for group in groups], method) for span in spans]
     latest = [group.part(spans[-1]) for group in groups]
     if (trend := trends[-1]) is None:

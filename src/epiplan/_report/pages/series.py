@@ -94,7 +94,7 @@ def growth_page(
     lead = f"From {_day(last['start'])} to {_day(last['end'])}, {_verdict(rate.low, rate.high)}"
     if rate.low > 0 or rate.high < 0:
         verb = "doubling" if rate.low > 0 else "halving"
-        days, low, high = estimates.loc[f"{verb}_time"]
+        days, low, high = estimates.loc[f"{verb}_time"].to_numpy(float)
         lead += f", {verb} every {words.number(days)} days (95% interval {words.interval(low, high)})"
     rows = [
         [_label(name, list(groups)[-1]), _number(value), f"{_number(low)} to {_number(high)}"]
