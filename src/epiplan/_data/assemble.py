@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from epiplan._data.adjust import adjust
-from epiplan._data.entries import Reports
 from epiplan._data.options import ReadOptions, setting
+from epiplan._data.reports import Reports
 from epiplan._data.series import Series
 from epiplan._data.tables.cells import count, distinct, names_total, some, tidy
 from epiplan._data.tables.numbers import is_number

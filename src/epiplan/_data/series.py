@@ -73,7 +73,7 @@ class Series:
 def read_series(source: "Path | pd.DataFrame", options: ReadOptions) -> Series:
     """The series that `options` pick from a file, or from a table in memory."""
     from epiplan._data.assemble import assemble
-    from epiplan._data.entries import read_reports
+    from epiplan._data.reports import read_reports
     from epiplan._data.tables.table import open_table
 
     table = open_table(source, options)
