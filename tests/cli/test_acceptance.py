@@ -41,6 +41,11 @@ def test_a_risk_that_cannot_be_had_is_status_3_and_is_told_apart_from_a_broken_l
         assert "if our numbers are right, but breaks the limit on water in 30% of plausible futures" in text
 
 
+def test_a_model_in_which_nothing_moves(run):
+    Path("still.toml").write_text(toy.scenario(compartments={"S": 3}, outcomes={"S": "mean(S)"}).to_toml())
+    assert run("simulate still.toml")[1]["outcomes"] == {"S": pytest.approx(3)}
+
+
 def test_a_bad_setting_is_not_blamed_on_the_file(run):
     status, _, err = run("simulate tank.toml --set inflow=0,9")
     assert status == 2 and "tank.toml, setting inflow: cannot read" in err

@@ -41,6 +41,11 @@ def test_layouts_of_a_matrix(read, text):
     assert read(text, 2) == MATRIX
 
 
+def test_a_table_of_two_groups_may_lie_either_way(tmp_path):
+    (tmp_path / "a.csv").write_text("region,old,young\nsouth,4,2\nnorth,3,1.5\n")
+    assert read_array(tmp_path / "a.csv", [AGES, ["north", "south"]], ReadOptions()).tolist() == MATRIX
+
+
 @pytest.mark.parametrize(
     ("text", "options"),
     [

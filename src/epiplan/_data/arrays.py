@@ -51,6 +51,8 @@ def _arrange(table: Table, labels: Labels) -> Floats:
             square = _by_position(table, labels, across)
             return square[np.argsort(np.argsort(across))] if list(labels[0]) == list(labels[1]) else square
         return _gather(table, labels[:-1], _keys(table, labels[:-1], rest), across)
+    if len(labels) == 2 and _across(table, labels[0]) is not None:
+        return _arrange(table, labels[::-1]).T
     numeric = [i for i in columns if _is_numeric(table, i)]
     if (
         table.layout.row is None

@@ -5,7 +5,7 @@ import pandas as pd
 
 from epiplan._data.adjust import adjust
 from epiplan._data.options import ReadOptions, setting
-from epiplan._data.reports import Reports
+from epiplan._data.reports import Reports, value_column
 from epiplan._data.series import Series
 from epiplan._data.tables.cells import count, distinct, names_total, some, tidy
 from epiplan._data.tables.numbers import is_number
@@ -103,7 +103,7 @@ def _several_rows(reports: Reports, rows: Ints) -> InputError:
     differing = [i for i in others if len(values[i]) > 1]
     worded = [i for i in differing if not all(is_number(cell) or not tidy(cell) for cell in values[i])]
     if not table.layout.across:
-        differing = [i for i in differing if i != table.index(table.options.column or "value")]
+        differing = [i for i in differing if i != value_column(table)]
     cause = f"Several rows have the same date, as do lines {table.line(0)} and {table.line(1)}"
     adding = f"add them up with {setting('sum_rows')}"
     if not (telling := [i for i in worded if i in differing] or differing):

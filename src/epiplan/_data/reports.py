@@ -21,7 +21,7 @@ from epiplan._data.tables.cells import (
 from epiplan._data.tables.header import kind
 from epiplan._data.tables.numbers import is_number
 from epiplan._data.tables.table import Table
-from epiplan._data.times.dates import Times, parse_times
+from epiplan._data.times.dates import DATE_WORDS, Times, parse_times
 from epiplan._data.times.timeline import marks, marks_by_week_number, row_times, time_columns
 from epiplan._errors import InputError, suggest
 from epiplan._types import Flags, Floats, Ints
@@ -49,11 +49,18 @@ def read_reports(table: Table) -> Reports:
     return _across(table) if table.layout.across else _down(table)
 
 
+def value_column(table: Table) -> int:
+    """The column named, or else `value`, or else the only one after the dates."""
+    if table.options.column is not None or "value" in table:
+        return table.index(table.options.column or "value")
+    if len(table.header) == 2 and not DATE_WORDS & set(words(table.header[1])):
+        return 1
+    remedy = f"Give {setting('column', 'NAME')}. The columns are {some(table.header, 12)}."
+    raise InputError("No column of values is named", remedy, table.place())
+
+
 def _down(table: Table) -> Reports:
-    if table.options.column is None and "value" not in table:
-        remedy = f"Give {setting('column', 'NAME')}. The columns are {some(table.header, 12)}."
-        raise InputError("No column of values is named", remedy, table.place())
-    column = table.index(table.options.column or "value")
+    column = value_column(table)
     if not any(tidy(cell) for row in table.sample for cell in row):
         raise InputError("The table has no rows of data", "Save or download it again.", str(table.path))
     clock = time_columns(table, column)

@@ -32,6 +32,8 @@ class Infection:
 
 @lru_cache(maxsize=16)
 def infection_of(model: Model) -> Infection:
+    if not model.spec.flows:
+        return Infection((), ())
     if model.scope.switches.rounded:
         return infection_of(model_of(model.scenario))
     drivers = _Drivers(model)
