@@ -14,7 +14,7 @@ from epiplan._simulate.course import Course
 from epiplan._simulate.failure import NAN_REMEDY, explained
 from epiplan._simulate.integrator import NEGLIGIBLE, Integrator, StalledError, Step, Stepper
 from epiplan._simulate.policy import Law, Policy, Schedule
-from epiplan._simulate.run import Run, Scorer
+from epiplan._simulate.run import Run
 from epiplan._types import Floats, Function
 
 
@@ -44,7 +44,6 @@ class Equations:
         self.initial = function("initial", [model.p], model.initial)
         self.past = function("past", [model.t, model.x, model.p], model.controls.past)
         self.integrals = model.reducers.where("integral")
-        self.scorer = Scorer(model)
         self.integrator = lru_cache(maxsize=8)(self._integrator)
 
     def _integrator(self, decided: bool, counting: bool, drift: Function | None, rounded: bool) -> Integrator:
@@ -117,9 +116,7 @@ class _Running:
             self._cross(first, last)
         decided = np.array([day for day, _ in self.decisions])
         levels = np.array([levels for _, levels in self.decisions]).reshape(len(decided), self.nu)
-        return Run(
-            self.equations.scorer, self._course(), Schedule(decided, levels), self.y[self.nx + self.nu :]
-        )
+        return Run(model, self._course(), Schedule(decided, levels), self.y[self.nx + self.nu :])
 
     def _looks(self) -> Floats:
         return np.array([item.day for item in self.model.reducers.items if item.kind == "at"])

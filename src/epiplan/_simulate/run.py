@@ -1,7 +1,7 @@
 """A finished run: its costs, limits, outcomes and warnings."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any
 
 import casadi as ca
@@ -58,15 +58,22 @@ class Scorer:
                 self.peaked[name] = model.function("value", limit.sign * limit.value)
 
 
+_scorer_of = lru_cache(maxsize=16)(Scorer)
+
+
 class Run:
     """What one policy does in one model. A figure with groups is a flat array in the order of its axes."""
 
-    def __init__(self, scorer: Scorer, course: Course, schedule: Schedule, integrals: Floats) -> None:
-        self.model, self.course, self.parameters = scorer.model, course, course.parameters
+    def __init__(self, model: Model, course: Course, schedule: Schedule, integrals: Floats) -> None:
+        self.model, self.course, self.parameters = model, course, course.parameters
         self.schedule = schedule
         """The levels that the policy chose, on each day that it decided."""
-        self._scorer, self._integrals = scorer, integrals
+        self._integrals = integrals
         self._worst: dict[int, tuple[int, float]] = {}
+
+    @cached_property
+    def _scorer(self) -> Scorer:
+        return _scorer_of(self.model)
 
     @cached_property
     def reduced(self) -> Floats:

@@ -35,7 +35,10 @@ class Steps:
         change = column([model.rates, *rates])
         if model.u.numel():
             change, seen = ca.substitute([change, seen], [model.u], [model.controls.past])
-        inputs = [model.t, column([model.x, totals]), model.p]
+        inputs = [model.t, y := column([model.x, totals]), model.p]
+        # States that no report depends on stand still.
+        needed = _closure(ca.jacobian_sparsity(change, y).T, ca.jacobian_sparsity(seen, y).T)
+        change = ca.project(change, ca.sum2(ca.DM.ones(needed)).sparsity())
         self._change, self._seen = function("change", inputs, change), function("seen", inputs, seen)
         initial = column([model.initial, ca.SX.zeros(len(rates) + 1)])
         self.start = ca.Function("start", [model.p], [initial], ["p"], ["z"])
@@ -99,14 +102,12 @@ class Steps:
         return ca.Function("whole", [p, lasts], [step.mapaccum(count)(start(p), lasts, p)[1]])
 
     def _tangents(self, scheme: str) -> tuple[Function, Function]:
-        """The start and the step of z joined by its derivatives by p: only those that can matter."""
+        """The start and the step of z joined by its derivatives by p: only those that are not zero."""
         step = self.step(scheme)
         kind, (z, last, p) = (ca.MX, step.mx_in()) if scheme == "implicit" else (ca.SX, step.sx_in())
         after, record = step.call([z, last, p], True, False)
-        by_z, by_p, seen = (step.jac_sparsity(*pair) for pair in ((0, 0), (0, 2), (1, 0)))
-        moved = _closure(by_z, by_p + self.start.jac_sparsity(0, 0))
-        needed = ca.sum2(ca.DM.ones(_closure(by_z.T, seen.T))).sparsity()
-        pattern = moved * ca.repmat(needed, 1, p.numel())
+        by_z, by_p = step.jac_sparsity(0, 0), step.jac_sparsity(0, 2)
+        pattern = _closure(by_z, by_p + self.start.jac_sparsity(0, 0))
         entries = kind.sym("entries", pattern.nnz())
         seeds = ca.vertcat(ca.sparsity_cast(entries, pattern), ca.DM.eye(p.numel()))
         slopes = ca.jtimes(ca.vertcat(after, record), ca.vertcat(z, p), ca.densify(seeds))
