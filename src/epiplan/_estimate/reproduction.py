@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from epiplan._estimate.infection import TRACE, ends_of, infection_of, moves_of, positions, reached
-from epiplan._model.calls import Bound, function, over
+from epiplan._model.calls import Bound, over
 from epiplan._model.names import names_in
 from epiplan._model.switches import INSTANT
 from epiplan._model.system import Model
@@ -23,7 +23,7 @@ def basic_number(model: Model, parameters: Floats | None = None) -> float | None
     if not infection_of(model).flows:
         return None
     p = model.nominal if parameters is None else parameters
-    x = _all_susceptible(model, Bound(function("initial", [model.p], model.initial))(p))
+    x = _all_susceptible(model, model.initial_state(p))
     number = _generations(model).radii(np.array([INSTANT]), x[None], model.controls.baseline[None], p)[0]
     return float(number) if np.isfinite(number) else None
 
@@ -48,11 +48,7 @@ class _Generations:
             state = name in model.spec.states
             ends = (None, positions(model, [name])) if state else model.moves[name]
             rate = rows(model.rates, ends[1]) if state else model.names[name].data
-            effect, entries = ca.DM(model.states.size, rate.numel()), list(range(rate.numel()))
-            for sign, places in zip((-1, 1), ends, strict=True):
-                if places is not None:
-                    effect += ca.DM(ca.Sparsity.triplet(*effect.shape, places.tolist(), entries), sign)
-            if (effect := ca.sparsify(effect[self.infected.tolist(), :])).nnz():
+            if (effect := ca.sparsify(model.effect(*ends)[self.infected.tolist(), :])).nnz():
                 rates.append(rate)
                 effects.append(effect)
                 new += [-1 if state else name in infection.flows] * rate.numel()
@@ -162,7 +158,7 @@ def contact_warnings(model: Model) -> list[str]:
         for name in model.scenario._tables
     }
     used = reached(uses, infection.flows)
-    x = Bound(function("initial", [model.p], model.initial))(model.nominal)
+    x = model.initial_state()
     people = reached(moves_of(model), filter(None, (ends_of(model, flow)[0] for flow in infection.flows)))
     warnings = []
     for name in square:

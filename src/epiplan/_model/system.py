@@ -17,10 +17,10 @@ from epiplan._model.names import Names, placed
 from epiplan._model.scope import REDUCERS
 from epiplan._model.switches import Switches, distinct, find_switches
 from epiplan._model.values import Axes, Groups, Layout, Needs, Value, column, describe, rows
-from epiplan._scenario.expression import Call
 from epiplan._scenario.fields import Entry
+from epiplan._scenario.observations import summed
 from epiplan._scenario.scenario import Scenario
-from epiplan._types import Floats, Function, Symbolic
+from epiplan._types import Floats, Function, Ints, Symbolic
 
 MAX_STATES = 20_000
 MAX_DAYS = 40_000
@@ -199,10 +199,7 @@ class Model:
 
     def _check_data(self) -> None:
         for name, data in self.spec.data.items():
-            node = data.matches
-            if isinstance(node, Call) and node.function == "new" and len(node.arguments) == 1:
-                node = node.arguments[0]
-            self.momentary(node, None, "data", name, "matches")
+            self.momentary(summed(data.matches) or data.matches, None, "data", name, "matches")
 
     def _at_start(self, expression: Symbolic) -> Symbolic:
         start = column([ca.SX(0), self.initial, ca.SX(ca.DM(self.controls.baseline))])
@@ -255,6 +252,24 @@ class Model:
     def function(self, name: str, *outputs: Symbolic) -> Function:
         """A function of (t, x, u, p)."""
         return function(name, [self.t, self.x, self.u, self.p], *outputs)
+
+    def initial_state(self, parameters: Floats | None = None) -> Floats:
+        """x on day 0, at the nominal parameters unless others are given."""
+        initial = Bound(function("initial", [self.p], self.initial))
+        return initial(self.nominal if parameters is None else parameters)
+
+    @property
+    def people(self) -> int:
+        """How many entries of x are compartments. They come before the other states."""
+        return sum(self.groups.size(self.states.axes[name]) for name in self.spec.compartments)
+
+    def effect(self, source: Ints | None, target: Ints | None) -> Symbolic:
+        """The matrix that turns a flow into changes of x, from its ends as `moves` has them."""
+        signed = [(sign, ends.tolist()) for sign, ends in ((-1, source), (1, target)) if ends is not None]
+        return sum(
+            ca.DM(ca.Sparsity.triplet(self.states.size, len(ends), ends, list(range(len(ends)))), sign)
+            for sign, ends in signed
+        )
 
     def switch_days(self, parameters: Floats | None = None) -> Floats:
         """The days within the run on which the equations, or anything reported, jump or bend."""

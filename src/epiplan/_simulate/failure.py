@@ -46,10 +46,8 @@ def explained(model: Model, day: float, x: Floats, u: Floats, p: Floats, undefin
 
 def _overdrawn(model: Model, x: Floats) -> str:
     """A compartment far below zero is the likelier cause of whatever then fails."""
-    people = np.zeros(len(x))
-    for name in model.spec.compartments:
-        people[model.states.slices[name]] = x[model.states.slices[name]]
-    if not people.min() < -1e-3 * np.abs(people).max():
+    people = x[: model.people]
+    if not people.min(initial=0) < -1e-3 * np.abs(people).max(initial=0):
         return ""
     entry = model.states.names[int(people.argmin())]
     return f"By then {entry} has gone negative: make each flow stop when what it leaves is empty."

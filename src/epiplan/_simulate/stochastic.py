@@ -31,7 +31,7 @@ _EXPECT = SCORE + 1
 
 def leap_for(run: Run) -> tuple[float, list[str]]:
     """The step in days that suits the fastest flow of a run of the equations, and any warnings."""
-    model, people = run.model, _people(run.model)
+    model, people = run.model, np.arange(run.model.people)
     place, start = model.scenario._place("compartments"), run.course.on(np.zeros(1))[1][0, people]
     if not model.spec.flows:
         remedy = "Write the model with [compartments] and [flows]."
@@ -58,11 +58,6 @@ def leap_for(run: Run) -> tuple[float, list[str]]:
     return float(1 / np.clip(needed, *_STEPS_A_DAY)), warnings
 
 
-def _people(model: Model) -> Ints:
-    """Compartments come first among the states."""
-    return np.arange(sum(model.groups.size(model.states.axes[name]) for name in model.spec.compartments))
-
-
 class Stochastic:
     """A model and a policy, compiled once, as `Batch` is. `leap` is the step in days."""
 
@@ -73,7 +68,7 @@ class Stochastic:
         self._forward, self._backward = (_Exits(ends) for ends in self._routines.ends)
 
     def run(self, parameters: Floats, random: np.random.Generator, paths: bool = False) -> Ensemble:
-        days, people = self.days if paths else self.days[:0], len(_people(self.model))
+        days, people = self.days if paths else self.days[:0], self.model.people
         runs, script = Runs(self._machine, len(parameters)), self._routines.script(self.policy, noted=days)
         runs["p"] = parameters
         if isinstance(self.policy, Law):
@@ -163,7 +158,7 @@ class _Leaps(Routines):
         return [*super().all(), self._expect()]
 
     def _expect(self) -> Function:
-        model, size, people = self.model, self.y.numel(), len(_people(self.model))
+        model, size, people = self.model, self.y.numel(), self.model.people
         rates = shared("rates", [model.t, self.y, *self.given], column([self.slopes, self._now(self.rates)]))
         stop = next_switch(self.sides, self.t, self.day, model.p) if self.sides else self.day
 
@@ -178,7 +173,7 @@ class _Leaps(Routines):
 
     def _step(self) -> Function:
         stop, ahead, expected, events = (self.registers[k] for k in ("stop", "ahead", "expected", "events"))
-        h, people = stop - self.t, len(_people(self.model))
+        h, people = stop - self.t, self.model.people
         counts = self.y.elements()[:people]
         for sign, ends in zip((-1, 1), self.ends, strict=True):
             for flow in np.flatnonzero(ends >= 0).tolist():
@@ -196,7 +191,7 @@ class _Leaps(Routines):
         given = {name: model.names[name] for name in ("t", *model.states.axes, *model.controls.axes)}
         given |= {name: model.names[name] for name in model.spec.parameters}
         scope = Names(model.scenario, model.groups, given | self.flows.values).scope
-        changes = [ca.SX.zeros(len(_people(model)))]
+        changes = [ca.SX.zeros(model.people)]
         changes += [
             scope.entry(state.change, model.states.axes[name]).data
             for name, state in model.spec.states.items()

@@ -120,8 +120,8 @@ def moment(model: Model, expression: Symbolic) -> Function:
 
 def at_start(model: Model, expression: Symbolic, levels: Floats) -> Floats:
     """Its entries at the initial state and nominal parameters, under the conditions of the first decision."""
-    start = Bound(model.function("start", model.initial))(0, 0, 0, model.nominal)
-    return Bound(moment(model, expression))(model.plan_from + INSTANT, start, levels, model.nominal)
+    day, x = model.plan_from + INSTANT, model.initial_state()
+    return Bound(moment(model, expression))(day, x, levels, model.nominal)
 
 
 def _collected(model: Model, rates: Symbolic) -> Symbolic:

@@ -26,9 +26,8 @@ def project(point: Symbolic, low: Symbolic, high: Symbolic, slopes: Symbolic, ro
     inputs = [ca.SX.sym(name, point.numel()) for name in ("point", "low", "high")]
     inputs += [ca.SX.sym("slopes", pattern.nnz()), ca.SX.sym("room", room.numel())]
     before = ca.SX.sym("multipliers", room.numel())
-    sweep = routine(
-        "sweep", [*inputs, before], _swept(*inputs[:3], ca.SX(pattern, inputs[3]), inputs[4], before)
-    )
+    arguments = [*inputs[:3], ca.SX(pattern, inputs[3]), inputs[4], before]
+    sweep = routine("sweep", [*inputs, before], _swept(*arguments))
     multipliers = ca.SX.zeros(room.numel())
     coupled = (np.diff(pattern.colind()) > 1).any() and point.numel() > 1
     for _ in range(SWEEPS if coupled else 1):

@@ -63,7 +63,7 @@ class Tracker:
         sizes = np.cumsum([0, model.states.size, model.free.size, len(self._integrals), len(feeds)])
         self._x, self._p, self._r, self._counts = map(slice, sizes, sizes[1:])
         self._low, self._high, self._spread = _priors(model)
-        self._people = sum(model.groups.size(model.states.axes[name]) for name in model.spec.compartments)
+        self._people = model.people
         self._build()
         self._settled = [self._first(doubt) for doubt in DOUBTS]
 
@@ -202,16 +202,9 @@ def _priors(model: Model) -> tuple[Floats, Floats, Floats]:
 
 def _straying(model: Model) -> Symbolic:
     """The state's covariance per day if each flow, and each other state's change, strays by its own size."""
-    size, columns = model.states.size, []
-    for name, ends in model.moves.items():
-        rate = model.names[name].data
-        moved = ca.DM(size, rate.numel())
-        for sign, places in zip((-1, 1), ends, strict=True):
-            if places is not None:
-                moved += ca.DM(
-                    ca.Sparsity.triplet(*moved.shape, places.tolist(), list(range(len(places)))), sign
-                )
-        columns.append(ca.mtimes(moved, ca.diag(rate)))
+    columns = [
+        ca.mtimes(model.effect(*ends), ca.diag(model.names[name].data)) for name, ends in model.moves.items()
+    ]
     columns += [ca.diag(model.rates)[:, model.states.slices[name]] for name in model.spec.states]
-    together = ca.horzcat(ca.SX(size, 0), *columns)
+    together = ca.horzcat(ca.SX(model.states.size, 0), *columns)
     return ca.mtimes(together, together.T)
