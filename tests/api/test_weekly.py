@@ -80,6 +80,20 @@ def test_each_group_keeps_its_own_past(tmp_path):
     assert "Limits on a total (budget) now count from day 10" in later.warnings[0]
 
 
+@pytest.mark.parametrize(("followed", "wanted", "change"), [("0,0\n7,1", 0, 28), ("0,0", "t >= 28", 28)])
+def test_a_stay_counts_from_the_day_on_which_its_tier_began(tmp_path, followed, wanted, change):
+    tiers = toy.scenario(
+        63,
+        parameters={"wanted": wanted},
+        controls={"u": {"levels": [0, 1], "every": 7, "min_stay": 21}},
+        costs={"miss": "integral((u - wanted)^2)"},
+    )
+    epiplan.simulate(tiers).save(tmp_path)
+    (tmp_path / "policy.csv").write_text(f"day,u\n{followed}\n")
+    policy = epiplan.plan(tiers.set({"time.plan_from": 14}), starts=1, since=tmp_path).policy
+    assert policy.day[policy.u.diff().abs() > 0].tolist() == [change]
+
+
 def test_what_cannot_be_resumed_is_refused(tmp_path):
     scenario = tank(tmp_path, levels(7, 2, 0.25))
     with pytest.raises(epiplan.InputError, match="no saved plan"):

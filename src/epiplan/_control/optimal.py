@@ -73,7 +73,7 @@ def optimise(
     searching = partial(
         search, starts=starts, seed=seed, guesses=guesses, workers=workers, scheduler=scheduler
     )
-    planner, (found, count) = _persisting(planner, searching)
+    planner, (found, count) = _zooming(planner, searching)
     free_cost, safety = None, None
     if choices_of(found[0].problem):
         free_cost = found[0].run.cost if found[0].run.met else None
@@ -97,15 +97,9 @@ def optimise(
     )
 
 
-def _persisting(planner: Planner, searching: Callable[[Planner], Searched]) -> tuple[Planner, Searched]:
-    """Try the other method if one fails, and look closer if the plan uses a sliver of a control's range."""
-    try:
-        searched = searching(planner)
-    except NoConvergenceError:
-        if (planner.asked, planner.method) != ("auto", "direct"):
-            raise
-        planner = Planner(planner.scenario, "adjoint")
-        searched = searching(planner)
+def _zooming(planner: Planner, searching: Callable[[Planner], Searched]) -> tuple[Planner, Searched]:
+    """Search, and search again if the plan uses only a sliver of some control's range."""
+    searched = searching(planner)
     for _ in range(3):
         best = searched[0][0]
         problem, used = best.problem, np.zeros(planner.judged.controls.size)

@@ -17,7 +17,7 @@ def solve(problem: Problem, aim: Aim, shares: Floats, start: Start, earlier: Sol
     from scipy.optimize import Bounds, minimize
 
     merit, rough = _Merit(problem, aim, shares), start == "rough"
-    if earlier is not None and earlier.aim.closest == aim.closest:
+    if earlier is not None and "penalty" in earlier.warm and earlier.aim.closest == aim.closest:
         merit.inherit(earlier)
     allowed, settled = (3e-3, 1e-4) if rough else (3e-4, 1e-5)
     point, before, worst = merit.first, np.inf, np.inf

@@ -9,7 +9,7 @@ from epiplan._types import Floats, Ints
 
 _OPTIONS = {
     "nlp_scaling_method": "none",
-    "max_iter": 300,
+    "max_iter": 150,
     "bound_push": 1e-3,
     "bound_frac": 1e-3,
     "bound_mult_init_method": "mu-based",
@@ -26,17 +26,17 @@ _OPTIONS = {
 }
 # The objective is scaled by the number of bounds, so the barrier parameter is the share of the cost that it
 # blurs.
-_SKETCH = {"max_iter": 150, "mu_init": 1e-2, "tol": 1e-4, "acceptable_tol": 1e-3}
+_SKETCH = {"mu_init": 1e-2, "tol": 1e-4, "acceptable_tol": 1e-3}
 _NEAR = {"mu_init": 1e-4, "tol": 1e-7, "acceptable_tol": 1e-5, "bound_push": 1e-4, "bound_frac": 1e-4}
 # Most decisions hardly matter to the least excess, so they are not worth settling.
-_CLOSEST = {"tol": 1e-3, "acceptable_tol": 1.0, "acceptable_obj_change_tol": 1e-5, "max_iter": 150}
+_CLOSEST = {"tol": 1e-3, "acceptable_tol": 1.0, "acceptable_obj_change_tol": 1e-5}
 _AGAIN = {"warm_start_init_point": "yes", "mu_init": 1e-5, "tol": 1e-5, "acceptable_tol": 1e-4} | {
     f"warm_start_{name}": 1e-6 for name in ("bound_push", "bound_frac", "slack_bound_push", "mult_bound_push")
 }
 
 
 def solve(problem: Problem, aim: Aim, shares: Floats, start: Start, earlier: Solution | None) -> Solution:
-    earlier = earlier if start == "again" else None
+    earlier = earlier if start == "again" and earlier and "states" in earlier.warm else None
     if "direct" not in problem.cache:
         problem.cache["direct"] = _Transcription(problem)
     layout: _Transcription = problem.cache["direct"]
@@ -67,7 +67,7 @@ def solve(problem: Problem, aim: Aim, shares: Floats, start: Start, earlier: Sol
         stages.append(stage_numbers(problem, scales, given))
         endings.append(given)
         states.append(scales[1:])
-    options = _OPTIONS | (_AGAIN if earlier else _NEAR if start == "near" else _SKETCH)
+    options = _OPTIONS | (_AGAIN if earlier else _SKETCH if start == "rough" else _NEAR)
     solver = layout.program.solver(options | (_CLOSEST if aim.closest else {}))
     warm = {f"{name}0": earlier.warm[name] for name in ("lam_x", "lam_g")} if earlier else {}
     numbers = np.concatenate([np.ravel(stages), np.ravel(endings)])

@@ -179,26 +179,21 @@ class Planner:
     def _solved(
         self, problem: Problem, shares: Floats, start: Start, earlier: Solution | None, **kind: bool
     ) -> Attempt:
-        # Far from an optimum, second derivatives cost more than they help.
-        method = "adjoint" if self.asked == "auto" and not problem.grid.detail else self.method
-        solve: Method = import_module(f"{__package__}.{method}").solve
-        aim = aim_at(problem, shares, **kind)
-        for _ in range(6):
-            solution = solve(problem, aim, shares, start, earlier)
-            shares, earlier, start = solution.shares, None, "rough" if start == "rough" else "near"
-            cost = problem.trace(shares).cost
-            # A solver that was scaled at a far greater cost stops too soon.
-            if (
-                aim.closest
-                or abs(cost) > aim.unit / 10
-                or (again := aim_at(problem, shares, **kind)).unit > aim.unit / 10
-            ):
-                break
-            aim = again
-        else:
-            solution = replace(solution, converged=False)
-        solution = replace(solution, converged=solution.converged and cost < np.inf)
-        return Attempt(solution, problem.schedule(shares), cost, problem.excess(shares))
+        """`auto` uses second derivatives only near an optimum, and does without them where they fail."""
+        methods = [self.method]
+        if self.asked == "auto":
+            methods = list(dict.fromkeys([self.method, "adjoint"])) if problem.grid.detail else ["adjoint"]
+        for method in methods:
+            attempt = _rescaling(method, problem, shares, start, earlier, **kind)
+            if attempt.solution.converged:
+                return attempt
+        # Newton's steps can bounce across a narrow kink for ever, but follow one that narrows by degrees.
+        widths = problem.widths
+        for factor in (30, 10, 3, 1) if widths.any() and method == "direct" else ():
+            problem.widths = factor * widths
+            attempt = _rescaling(method, problem, shares, start, None, **kind)
+            shares = attempt.solution.shares if attempt.solution.converged else shares
+        return attempt
 
     def polish(
         self, guess: Schedule, earlier: Solution | None = None, doubtful: bool = False
@@ -231,6 +226,29 @@ class Planner:
                     break
                 problem.margin += leak
         return min(found, key=lambda one: one.rank, default=None)
+
+
+def _rescaling(
+    method: str, problem: Problem, shares: Floats, start: Start, earlier: Solution | None, **kind: bool
+) -> Attempt:
+    solve: Method = import_module(f"{__package__}.{method}").solve
+    aim = aim_at(problem, shares, **kind)
+    for _ in range(6):
+        solution = solve(problem, aim, shares, start, earlier)
+        shares, earlier, start = solution.shares, None, "rough" if start == "rough" else "near"
+        cost = problem.trace(shares).cost
+        # A solver that was scaled at a far greater cost stops too soon.
+        if (
+            aim.closest
+            or abs(cost) > aim.unit / 10
+            or (again := aim_at(problem, shares, **kind)).unit > aim.unit / 10
+        ):
+            break
+        aim = again
+    else:
+        solution = replace(solution, converged=False)
+    solution = replace(solution, converged=solution.converged and cost < np.inf)
+    return Attempt(solution, problem.schedule(shares), cost, problem.excess(shares))
 
 
 def _tidied(problem: Problem, shares: Floats) -> Floats:

@@ -70,7 +70,7 @@ class Solution:
     aim: Aim
     multipliers: Floats
     """Of each future's rows, in units of the aim."""
-    warm: Any = field(default=None, repr=False)
+    warm: dict[str, Any] = field(default_factory=dict, repr=False)
     """Whatever the method can start from next time."""
 
 

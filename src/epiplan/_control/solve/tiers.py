@@ -24,11 +24,14 @@ def choices_of(problem: Problem, applied: Schedule | None = None) -> list[Choice
     """`applied` holds the decisions so far, whose last tier must serve out its stay."""
     controls, choices = problem.model.controls, []
     for name, tiers in controls.tiers.items():
+        before, began = controls.last_changes()
         for entry in range(controls.size)[controls.slices[name]]:
             choice = Choice(entry, tiers.levels, tiers.min_stay)
+            if (same := np.isclose(tiers.levels, before[entry])).any():
+                choice = replace(choice, current=int(same.argmax()), since=float(began[entry]))
             if applied and len(applied.days):
                 past = np.abs(applied.levels[:, [entry]] - tiers.levels).argmin(axis=1)
-                since = applied.days[np.flatnonzero(np.diff(past, prepend=-1))[-1]]
+                since = applied.days[np.diff(past, prepend=choice.current) != 0].max(initial=choice.since)
                 choice = replace(choice, current=int(past[-1]), since=float(since))
             if problem.free[problem.entries == entry].any():
                 choices.append(choice)
