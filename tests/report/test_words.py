@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from epiplan._report import words
+from epiplan import _words as words
 
 
 @pytest.mark.parametrize(

@@ -5,10 +5,10 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from epiplan import _words as words
 from epiplan._api.result import Result
 from epiplan._errors import InputError, suggest
 from epiplan._files import write_file
-from epiplan._report import words
 from epiplan._report.page import Fact, Facts, Page
 from epiplan._scenario.load import ScenarioLike, bundled
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from epiplan import _words as words
 from epiplan._errors import InputError
 from epiplan._model.switches import INSTANT, distinct
 from epiplan._model.system import Model
-from epiplan._report import words
 from epiplan._simulate.draws import uncertain
 from epiplan._simulate.policy import Schedule
 

@@ -9,9 +9,9 @@ from plotly.offline import get_plotlyjs
 from shiny import App, Inputs, Outputs, Session, reactive, render, ui
 from starlette.responses import PlainTextResponse, Response
 
+from epiplan import _words as words
 from epiplan._app.dials import MOST_PERIODS
 from epiplan._app.visit import EVERY_STATE, Exhibit, Visit, title
-from epiplan._report import words
 from epiplan._report.render import asset
 
 _DOWNLOADS = {

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from epiplan import _words as words
 from epiplan._analysis.outline import Outline
 from epiplan._api.basis import Basis
 from epiplan._api.simulate import Choice, Simulation, choose
@@ -13,7 +14,7 @@ from epiplan._errors import EpiplanError
 from epiplan._estimate.infection import infection_of
 from epiplan._files import csv_text
 from epiplan._model.system import model_of
-from epiplan._report import render, words
+from epiplan._report import render
 from epiplan._report.page import Notice, Table
 from epiplan._report.parts import figures
 from epiplan._report.parts.comparison import comparison_table

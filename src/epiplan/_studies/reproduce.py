@@ -15,11 +15,11 @@ from epiplan._data.locate import find
 from epiplan._errors import InputError, suggest
 from epiplan._progress import listening, tell
 from epiplan._report.page import Block, Cell, Notice, Page, Section, Table, Tone
-from epiplan._report.words import counted, listed, number
 from epiplan._scenario.load import EXAMPLES, sources
 from epiplan._studies import papers
 from epiplan._studies.rows import AGREES, CHEAPER, DIFFERS, NOT_RUN, UNPUBLISHED, Row
 from epiplan._studies.study import Done, Part, Study
+from epiplan._words import counted, listed, number
 from epiplan._workers import _task, pool, threads
 
 _TONES: dict[str, Tone] = {AGREES: "good", DIFFERS: "warn", CHEAPER: "strong", UNPUBLISHED: "faint"}

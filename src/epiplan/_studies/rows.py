@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from epiplan._report.words import number
+from epiplan._words import number
 
 AGREES, DIFFERS, CHEAPER, UNPUBLISHED, NOT_RUN = "agrees", "differs", "lower cost", "not published", "not run"
 

@@ -9,9 +9,9 @@ import pandas as pd
 import epiplan
 from epiplan._report.page import Block, Details, Table
 from epiplan._report.plots import BLUE, COLORS, GREY, INK, RED, Chart, Plot, when
-from epiplan._report.words import number
 from epiplan._scenario.load import read
 from epiplan._studies.rows import Row
+from epiplan._words import number
 
 __all__ = [
     "BLUE",

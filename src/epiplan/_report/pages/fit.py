@@ -5,9 +5,9 @@ from datetime import date
 
 import numpy as np
 
+from epiplan import _words as words
 from epiplan._estimate.fit.fitted import Fit, figures
 from epiplan._estimate.fit.record import Comparison, Sampling
-from epiplan._report import words
 from epiplan._report.page import Block, Cell, Details, Page, Section, Table
 from epiplan._report.plots import BLUE, COLORS, GREY, INK, Chart, Plot, when
 from epiplan._types import Floats

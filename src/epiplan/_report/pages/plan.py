@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from epiplan import _words as words
 from epiplan._analysis.outline import Outline
 from epiplan._analysis.uncertainty.exposure import Exposures
-from epiplan._report import words
 from epiplan._report.page import Block, Notice, Page, Section, Table
 from epiplan._report.parts import advice, comparison, figures
 from epiplan._report.parts.assumptions import assumptions

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from epiplan import _words as words
 from epiplan._data.series import Series
-from epiplan._report import words
 from epiplan._report.page import Block, Details, Page, Section, Table
 from epiplan._report.plots import BLUE, COLORS, GREY, Chart, Plot
 

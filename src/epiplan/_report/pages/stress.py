@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
+from epiplan import _words as words
 from epiplan._analysis.uncertainty.spread import Chance, Spread
 from epiplan._analysis.uncertainty.stress import Stress
-from epiplan._report import words
 from epiplan._report.page import Block, Cell, Details, Page, Section, Table, Tone
 from epiplan._report.parts import advice, fans, influence
 from epiplan._report.parts.assumptions import assumptions

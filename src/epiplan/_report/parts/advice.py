@@ -5,10 +5,10 @@ from itertools import groupby
 
 import numpy as np
 
+from epiplan import _words as words
 from epiplan._analysis.outline import Measure, Outline, Phase, Setting
 from epiplan._model.switches import INSTANT
 from epiplan._model.system import Model
-from epiplan._report import words
 from epiplan._report.page import Cell, Table
 from epiplan._simulate.run import Run
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from epiplan import _words as words
 from epiplan._model.system import Model
-from epiplan._report import words
 from epiplan._report.page import Block, Cell, Details, Section, Table
 from epiplan._types import Floats
 

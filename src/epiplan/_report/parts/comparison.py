@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 
+from epiplan import _words as words
 from epiplan._analysis.outline import Outline
 from epiplan._analysis.uncertainty.exposure import Exposure, Exposures
-from epiplan._report import words
 from epiplan._report.page import Block, Cell, Details, Notice, Section, Table
 from epiplan._report.parts import advice, figures
 from epiplan._report.parts.run import cost_table, outcome_tables, outcome_text, policy_name

@@ -5,8 +5,8 @@ from itertools import cycle
 
 import numpy as np
 
+from epiplan import _words as words
 from epiplan._analysis.outline import Curve, Load, Outline
-from epiplan._report import words
 from epiplan._report.plots import BLUE, COLORS, GREY, Chart, Plot, Values, when
 from epiplan._types import Floats
 

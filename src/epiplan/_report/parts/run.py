@@ -3,9 +3,9 @@
 
 import numpy as np
 
+from epiplan import _words as words
 from epiplan._analysis.outline import Outline
 from epiplan._model.system import Model
-from epiplan._report import words
 from epiplan._report.page import Block, Cell, Fact, Facts, Section, Table
 from epiplan._report.parts import advice, figures
 from epiplan._report.plots import GREY, Chart, when
