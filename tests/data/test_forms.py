@@ -106,6 +106,7 @@ FORMS = {
     "weeks in Finnish": ("Aika;n¶Vuosi 2020 Viikko 10;5¶Vuosi 2020 Viikko 11;7¶Vuosi 2020 Viikko 12;9", {}, WEEKS),
     "weeks in Danish": ("Uge;n¶2020-U10;5¶2020-U11;7¶2020-U12;9", {}, WEEKS),
     "the only column needs no name": ("date,beds¶2020-03-12,5¶2020-03-13,7¶2020-03-14,9", {"column": None}, MARCH),
+    "a week named without its year": ("YEAR,WEEK,n¶2020,10,5¶2020,11,7¶2020,12,9", {"date_column": "week"}, WEEKS),
     "total first": ("date,n¶Total,21¶2020-03-14,9¶2020-03-13,7¶2020-03-12,5", {}, MARCH),
     "total with no label": ("date,n¶2020-03-12,5¶2020-03-13,7¶2020-03-14,9¶,21", {}, MARCH),
     "export date under the table": ("date,n¶2020-03-12,5¶2020-03-13,7¶2020-03-14,9¶¶Extracted on 20 March 2020,¶Data as of,2020-03-20", {}, MARCH),

@@ -35,8 +35,11 @@ _PARTS = {
 
 def time_columns(table: Table, value_column: int) -> list[int]:
     """The column of times; or those of a period's start and end; or year and week, or year, month and day."""
-    if (named := table.options.date_column) is not None:
-        return [table.index(name) for name in ([named] if named in table else re.split(r"[+,]", named))]
+    named = table.options.date_column
+    if named is not None and named not in table:
+        return [table.index(name) for name in re.split(r"[+,]", named)]
+    if named is not None:
+        return _completed(table, table.index(named), value_column)
     if table.header == ["start", "end", "value"]:  # as `read` prints it
         return [0, 1]
     samples = {i: _sample(table, i) for i in range(len(table.header)) if i != value_column}
@@ -48,6 +51,18 @@ def time_columns(table: Table, value_column: int) -> list[int]:
         remedy = f"Name it with {setting('date_column', 'NAME')}. The columns are {some(table.header, 12)}."
         raise InputError(cause, remedy, table.place())
     return found
+
+
+def _completed(table: Table, column: int, value_column: int) -> list[int]:
+    """A column of bare weeks, months or days is named for the whole date of which it is a part."""
+    own = _part(table, column, _sample(table, column))
+    if own in (None, "year", "season"):
+        return [column]
+    samples = {i: _sample(table, i) for i in range(len(table.header)) if i != value_column}
+    found = _in_parts(
+        table, {i: cells for i, cells in samples.items() if i == column or _part(table, i, cells) != own}
+    )
+    return found if column in found else [column]
 
 
 def row_times(table: Table, columns: list[int]) -> Times:
