@@ -4,7 +4,7 @@ Both solve the same problem from the same start: eight parameters within their r
 noise of each series fixed at the spread that epiplan estimates. The peer is written by hand for this model.
 It leaves out the states that no report depends on, restarts at each change of measures, and works on the
 logarithms of the parameters. Its derivatives are SciPy's finite differences. It is run with RK45, the
-default, and with LSODA: at a tolerance of 1e-7, about the accuracy of epiplan's own steps, and at 1e-4,
+default, and with LSODA: at a tight tolerance, 1e-7, and at a loose one, 1e-4,
 which is enough to come within 0.1% of this optimum.
 
 epiplan's time includes the judge's check. A first fit also builds the symbolic model and its derivatives;

@@ -81,7 +81,8 @@ def test_sensitivities_match_the_judges_differences(scheme):
         Observed("total", parse("new(infection)"), days, days + 4, days, Noise()),
     ]
     judged = Judged(model, observed)
-    stepped, p = next(judged.ladder()), model.nominal * 1.01
+    stepped = next(rung for rung in judged.ladder() if rung.scheme == (scheme or "dopri"))
+    p = model.nominal * 1.01
     steps = 1e-5 * np.diag(p)
     differences = (judged.many(p + steps) - judged.many(p - steps)).T / (2e-5 * p)
     assert stepped.means(p) == pytest.approx(judged.means(p), rel=1e-4)

@@ -20,6 +20,8 @@ from epiplan._scenario.observations import summed
 from epiplan._simulate.run import Run
 from epiplan._types import Flags, Floats, Function, Symbolic
 
+_GAUSS = np.sqrt(3 / 5) * np.array([-1, 0, 1]), np.array([5, 8, 5]) / 9
+
 
 @dataclass(frozen=True, eq=False)
 class Observed:
@@ -103,7 +105,7 @@ def expected(run: Run, observed: Observed) -> Floats:
     if not observed.total:
         return course.sample(measure, observed.last)[:, 0]
     edges = np.union1d(course.starts, np.concatenate([observed.first, observed.ends]))
-    points, weights = np.polynomial.legendre.leggauss(3)
+    points, weights = _GAUSS
     days = edges[:-1, None] + np.diff(edges)[:, None] * (points + 1) / 2
     if run.model.scheme == "euler":  # its rates hold throughout each step
         days = course.starts[np.searchsorted(course.starts, days + INSTANT) - 1]

@@ -16,7 +16,14 @@ from epiplan._simulate.policy import Schedule
 from epiplan._simulate.run import Run
 from epiplan._types import Floats, Ints
 
-_LADDER = (("dopri", 1.0), ("dopri", 1 / 3), ("dopri", 1 / 12), ("implicit", 1 / 2), ("implicit", 1 / 8))
+_LADDER = (
+    ("rk4", 1.0),
+    ("dopri", 1.0),
+    ("dopri", 1 / 3),
+    ("dopri", 1 / 12),
+    ("implicit", 1 / 2),
+    ("implicit", 1 / 8),
+)
 _BATCH = 4_000_000  # records held at once
 
 
@@ -89,7 +96,7 @@ class Stepped(Judged):
 
     def stable(self, run: Run) -> bool:
         """Whether the steps are well short of the fastest decay. Near it they would wall the search in."""
-        return self.scheme != "dopri" or self.step * self.steps.fastest(run) < 1.5
+        return bool(self.model.scheme) or not self.quick or self.step * self.steps.fastest(run) < 1.5
 
     def means(self, parameters: Floats) -> Floats:
         return self._call(self._whole, parameters).ravel()

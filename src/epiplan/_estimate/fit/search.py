@@ -54,7 +54,7 @@ def estimate(
         finer = next(rung for rung in ladder[ladder.index(problem) :] if _will_do(rung, best, run, truth))
         if finer is problem:
             # Steps that cannot differentiate a jump may still follow it, if they are short.
-            short = (rung for rung in ladder[2:] if _agrees(rung, best, truth))
+            short = (rung for rung in ladder[3:] if _agrees(rung, best, truth))
             batch = problem if isinstance(problem.predictor, Stepped) else next(short, problem)
             return Estimate(values, truth, problem, batch.predictor, best, found[1:])
         if _near(problem, best, truth, 0.01):
@@ -83,9 +83,15 @@ def _will_do(problem: Problem, best: Solution, run: Run, truth: Floats) -> bool:
 
 
 def _agrees(problem: Problem, best: Solution, truth: Floats) -> bool:
-    """Whether the steps' error is too small to move any estimate by a twentieth of its own sd."""
+    """Whether the steps' error is too small to move any estimate by a twentieth of its own sd.
+
+    The quickest steps must do ten times as well, since the next cost little more.
+    """
+    allowed = 0.005 if getattr(problem.predictor, "scheme", None) == "rk4" else 0.05
     shifts = problem.errors(problem.means(best.point), best.noises) - problem.errors(truth, best.noises)
-    return bool(np.abs(shifts).max() < 1 and shifts @ shifts < 0.05**2) or _near(problem, best, truth, 1e-6)
+    return bool(np.abs(shifts).max() < 1 and shifts @ shifts < allowed**2) or _near(
+        problem, best, truth, 1e-6
+    )
 
 
 @dataclass(frozen=True)
