@@ -46,6 +46,13 @@ def test_a_model_in_which_nothing_moves(run):
     assert run("simulate still.toml")[1]["outcomes"] == {"S": pytest.approx(3)}
 
 
+@pytest.mark.parametrize(("header", "total"), [("date", 2 * 10), ("week ending", 2 * 7 + 3 * 3)])
+def test_a_weekly_parameter_follows_its_header(run, header, total):
+    Path("inflow.csv").write_text(f"{header},litres\n2021-03-07,2\n2021-03-14,3\n2021-03-21,4\n")
+    settings = "--set time.start=2021-03-01 --set parameters.inflow={file='inflow.csv'}"
+    assert run(f"simulate tank.toml {settings}")[1]["outcomes"]["left"] == pytest.approx(total)
+
+
 def test_a_bad_setting_is_not_blamed_on_the_file(run):
     status, _, err = run("simulate tank.toml --set inflow=0,9")
     assert status == 2 and "tank.toml, setting inflow: cannot read" in err

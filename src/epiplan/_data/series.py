@@ -70,14 +70,18 @@ class Series:
         return replace(self, notes=(*self.notes, *notes))
 
 
-def read_series(source: "Path | pd.DataFrame", options: ReadOptions) -> Series:
-    """The series that `options` pick from a file, or from a table in memory."""
+def read_series(source: "Path | pd.DataFrame", options: ReadOptions, unmarked: str | None = None) -> Series:
+    """The series that `options` pick from a file, or from a table in memory.
+
+    Where neither they nor the header say how dates mark their periods, `unmarked` replaces the guess.
+    """
     from epiplan._data.assemble import assemble
     from epiplan._data.reports import read_reports
     from epiplan._data.tables.table import open_table
 
     table = open_table(source, options)
     try:
-        return assemble(read_reports(table))
+        reports = read_reports(table)
+        return assemble(replace(reports, marks=reports.marks or unmarked))
     except InputError as error:
         raise error.at(str(table.path)) from None

@@ -168,9 +168,8 @@ class Names:
         from epiplan._data.series import read_series
 
         parameter = self.spec.parameters[name]
-        if parameter.date_marks is None and not parameter.cumulative:  # the reader's guess suits counts
-            parameter = parameter.model_copy(update={"date_marks": "start"})
-        series = read_series(self.scenario._locate("parameters", name), parameter)
+        unmarked = None if parameter.cumulative else "start"  # the reader's guess suits counts
+        series = read_series(self.scenario._locate("parameters", name), parameter, unmarked)
         first, last = series.days(self.spec.time.start)
         known = np.isfinite(series.value)
         if not known.any():
