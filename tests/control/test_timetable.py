@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from epiplan import InputError
-from epiplan._control.timetable import read_schedule, schedule_table
+from epiplan._control.timetable import read_schedule
 from epiplan._files import csv_text
 from epiplan._model.system import model_of
 from epiplan._simulate.policy import Schedule
@@ -114,8 +114,8 @@ def test_a_guess_is_brought_within_bounds():
 def test_what_is_written_is_read_back_exactly(tmp_path_factory, rows):
     case, path = model(), tmp_path_factory.getbasetemp() / "written.csv"
     written = Schedule(np.array(sorted(rows)) / 4, np.array([[rows[day]] for day in sorted(rows)]))
-    path.write_text(csv_text(schedule_table(written, case)))
-    for source in (path, schedule_table(written, case)):
+    path.write_text(csv_text(written.table(case)))
+    for source in (path, written.table(case)):
         found, _ = read_schedule(source, case)
         assert (found.days.tolist(), found.levels.tolist()) == (
             written.days.tolist(),

@@ -14,7 +14,6 @@ from epiplan._api.result import Files
 from epiplan._api.simulate import Choice, PolicyLike, Simulation, choose
 from epiplan._control.policies import policy_names
 from epiplan._control.resume import FOLLOWED, Resumed, resume
-from epiplan._control.timetable import schedule_table
 from epiplan._errors import EpiplanError, require_risk
 from epiplan._model.system import model_of
 from epiplan._progress import listening, tell
@@ -198,7 +197,7 @@ class Plan(Simulation):
         for number, other in enumerate(self.alternatives, start=1):
             files[f"alternatives/{number}.csv"] = other.policy
         if self._resumed and len(self._resumed.followed.days):
-            files[FOLLOWED] = schedule_table(self._resumed.followed, self._run.model)
+            files[FOLLOWED] = self._resumed.followed.table(self._run.model)
         return files
 
     def _page(self) -> Page:

@@ -103,16 +103,6 @@ def read_schedule(
     return schedule, [*warnings, *notes, *_departures(schedule, model)]
 
 
-def schedule_table(schedule: Schedule, model: Model) -> "pd.DataFrame":
-    """A schedule in the form that `read_schedule` takes back."""
-    import pandas as pd
-
-    days = schedule.days
-    when: dict[str, Any] = {"day": days.astype(np.int64) if (days % 1 == 0).all() else days}
-    when |= {"date": [model.calendar.date(day) for day in days]} if model.calendar.start else {}
-    return pd.DataFrame(when | dict(zip(model.controls.names, schedule.levels.T, strict=True)))
-
-
 def _find(rows: Rows, name: str) -> int | None:
     found = matches(name.replace(" ", ""), [cell.replace(" ", "") for cell in rows.header])
     found = found or matches(name, rows.header)

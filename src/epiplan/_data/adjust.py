@@ -7,8 +7,8 @@ import numpy as np
 
 from epiplan._data.options import ReadOptions, setting
 from epiplan._data.series import Series
-from epiplan._data.tables.cells import count
 from epiplan._errors import InputError
+from epiplan._words import counted
 
 
 def adjust(series: Series, options: ReadOptions) -> Series:
@@ -23,7 +23,7 @@ def adjust(series: Series, options: ReadOptions) -> Series:
     if len(falls := np.flatnonzero(series.value < 0)):
         worst = falls[series.value[falls].argmin()]
         series = series.noting(
-            f"Kept {count(len(falls), 'negative value')}, presumably corrections; "
+            f"Kept {counted(len(falls), 'negative value')}, presumably corrections; "
             f"the largest is {series.value[worst]:g} on {series.label(series.end[worst])}."
         )
     return series
@@ -41,12 +41,12 @@ def _differences(series: Series) -> Series:
     notes = []
     if merged := int((np.diff(known) > 1).sum()):
         notes.append(
-            f"Where the running total is missing ({count(merged, 'gap')}), the next period covers the gap."
+            f"Where the running total is missing ({counted(merged, 'gap')}), the next period covers the gap."
         )
     steps = np.diff(series.value[known])
     if (steps < 0).sum() > max(2, 0.25 * len(steps)):
         notes.append(
-            f"The values fall {count(int((steps < 0).sum()), 'time')}: check that they are running totals."
+            f"The values fall {counted(int((steps < 0).sum()), 'time')}: check that they are running totals."
         )
     # The first total holds all that came before, unless it is small enough for the count to begin there.
     opening, day = series.value[known[0]], series.label(series.end[known[0]])

@@ -8,11 +8,12 @@ import numpy as np
 
 from epiplan._data.matlab import read_matlab
 from epiplan._data.options import ReadOptions
-from epiplan._data.tables.cells import Cell, count, distinct, matches, names_total, some, tidy, words
+from epiplan._data.tables.cells import Cell, distinct, matches, names_total, some, tidy, words
 from epiplan._data.tables.numbers import is_gap, is_number
 from epiplan._data.tables.table import Table, read_table
 from epiplan._errors import InputError, suggest
 from epiplan._types import Floats, Ints
+from epiplan._words import counted
 
 Labels = Sequence[Sequence[str]]
 _SOURCE_WORDS = {"from", "origin", "ori", "orig", "source", "home", "row", "participant", "part", "i"}
@@ -173,7 +174,7 @@ def _positions(table: Table, labels: Sequence[str], column: int) -> Ints:
             raise InputError(cause, suggest(label, map(tidy, found)), str(table.path))
         position[cells] = i
     if unused := [cell for cell, i in zip(found, position, strict=True) if i < 0 and not names_total(cell)]:
-        table.note(f"Left out {count(len(unused), 'label')} of '{table.header[column]}': {some(unused)}.")
+        table.note(f"Left out {counted(len(unused), 'label')} of '{table.header[column]}': {some(unused)}.")
     return position[codes]
 
 
@@ -206,7 +207,7 @@ def _by_position(table: Table, labels: Labels, columns: list[int]) -> Floats:
     values, shape = _known(table, columns), tuple(map(len, labels))
     if values.shape != shape and not (len(shape) < 2 and 1 in values.shape and values.size == prod(shape)):
         raise InputError(
-            f"The file has {count(len(values), 'row')} of {count(len(columns), 'number')}, "
+            f"The file has {counted(len(values), 'row')} of {counted(len(columns), 'number')}, "
             f"but the parameter is a {_shape(labels)}",
             "Check the file, and the groups in `by`.",
         )

@@ -7,11 +7,12 @@ from epiplan._data.adjust import adjust
 from epiplan._data.options import ReadOptions, setting
 from epiplan._data.reports import Reports, value_column
 from epiplan._data.series import Series
-from epiplan._data.tables.cells import count, distinct, names_total, some, tidy
+from epiplan._data.tables.cells import distinct, names_total, some, tidy
 from epiplan._data.tables.numbers import is_number
 from epiplan._data.times.periods import Periods, periods_of, without_gaps
 from epiplan._errors import InputError
 from epiplan._types import Floats, Ints
+from epiplan._words import counted
 
 MAX_DAYS = 100_000
 
@@ -53,7 +54,7 @@ def _series(periods: Periods, values: Floats, options: ReadOptions, dated: bool,
         advice = "" if zero or options.cumulative else "; --missing zero says that nothing happened then"
         first = series.label(start[absent[0]])
         series = series.noting(
-            f"Took as {meaning} {count(len(absent), 'period')} with no row, first {first}{advice}."
+            f"Took as {meaning} {counted(len(absent), 'period')} with no row, first {first}{advice}."
         )
     return adjust(series, options)
 
@@ -86,7 +87,7 @@ def _add_up(reports: Reports, at: Ints, periods: int) -> Floats:
     elif lacking.any() and options.missing != "zero" and not options.sum_rows:
         total[lacking.any(axis=0)] = np.nan
         table.note(
-            f"Took the sum as unknown on {count(int(lacking.any(axis=0).sum()), 'date')} when a part "
+            f"Took the sum as unknown on {counted(int(lacking.any(axis=0).sum()), 'date')} when a part "
             "has no row; --missing zero says that nothing happened there."
         )
     return total

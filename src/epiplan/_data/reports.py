@@ -10,7 +10,6 @@ from epiplan._data.options import setting
 from epiplan._data.tables.cells import (
     Cell,
     CellError,
-    count,
     distinct,
     matches,
     names_total,
@@ -25,6 +24,7 @@ from epiplan._data.times.dates import DATE_WORDS, Times, parse_times
 from epiplan._data.times.timeline import marks, marks_by_week_number, row_times, time_columns
 from epiplan._errors import InputError, suggest
 from epiplan._types import Flags, Floats, Ints
+from epiplan._words import counted
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,9 @@ def _down(table: Table) -> Reports:
     times = every if table.rows is None else every.take(table.rows)
     known = np.isfinite(times.first) & np.isfinite(times.last)
     if (unset := _placeholders(times)).any():
-        table.note(f"Skipped {count(int(unset.sum()), 'row')} dated 1900 or 1970, which stands for no date.")
+        table.note(
+            f"Skipped {counted(int(unset.sum()), 'row')} dated 1900 or 1970, which stands for no date."
+        )
         table, member, times, known = table.take(~unset), member[~unset], times.take(~unset), known[~unset]
     if not known.all():
         _pass_over(table, known, clock, column)
@@ -142,7 +144,7 @@ def _pass_over(table: Table, known: Flags, clock: list[int], column: int) -> Non
     if filled := [row for row, label in enumerate(labels) if label or tidy(values[row])]:
         shown = some(list(dict.fromkeys(labels[row] for row in filled)), 3)
         table.note(
-            f"Skipped {count(len(filled), 'row')} with no date ({shown}), from line {rest.line(filled[0])}."
+            f"Skipped {counted(len(filled), 'row')} with no date ({shown}), from line {rest.line(filled[0])}."
         )
 
 

@@ -24,6 +24,7 @@ from epiplan._simulate.judge import judge
 from epiplan._simulate.policy import Law, Schedule
 from epiplan._simulate.run import Run
 from epiplan._types import Floats
+from epiplan._words import counted
 
 if TYPE_CHECKING:
     from epiplan._control.solve.replanner import Replanner
@@ -188,7 +189,7 @@ class _Loop:
             if self.spec.reports
             else "knowing the state exactly"
         )
-        notes = [f"{self.name} planned {len(log)} time{'s' * (len(log) != 1)}, {source}."]
+        notes = [f"{self.name} planned {counted(len(log), 'time')}, {source}."]
         for name, value in estimates[-1]["values"].items() if estimates else ():
             if not isinstance(value, dict):
                 assumed, sd = model.parameters[name][0], estimates[-1]["sd"][name]

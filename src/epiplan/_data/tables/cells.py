@@ -91,11 +91,6 @@ def distinct(cells: Cells) -> tuple[Ints, list[Cell]]:
     return codes.astype(np.int64, copy=False), found.tolist()
 
 
-def count(number: int, noun: str) -> str:
-    """'1 row', '2 rows'."""
-    return f"{number:,} {noun}{'s' * (number != 1)}"
-
-
 def some(cells: Sequence[object], most: int = 4) -> str:
     """The first few of `cells`, for a message."""
     shown = (text if len(text := tidy(str(cell))) <= 40 else text[:39] + "…" for cell in cells[:most])

@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from epiplan._data.options import setting
-from epiplan._data.tables.cells import Cell, CellError, Cells, count, distinct, some, tidy
+from epiplan._data.tables.cells import Cell, CellError, Cells, distinct, some, tidy
 from epiplan._types import Floats
+from epiplan._words import counted
 
 
 def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -45,7 +46,7 @@ def parse_numbers(
     mark = decimal or _decimal_mark(written, elsewhere, notes)
     values = np.array([_value(cell, *part, mark) for cell, part in zip(found, parts, strict=True)])
     if gaps := [i for i in np.flatnonzero(np.isnan(values)) if tidy(found[i])]:
-        how_many = count(int(np.isin(codes, gaps).sum()), "cell")
+        how_many = counted(int(np.isin(codes, gaps).sum()), "cell")
         notes.append(f"Took as unknown {how_many} with no number: {some([found[i] for i in gaps])}.")
     if any("%" in str(cell) for cell in written.values()):
         notes.append("Read percentages as fractions: 50% is 0.5.")

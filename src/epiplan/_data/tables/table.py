@@ -14,7 +14,6 @@ from epiplan._data.tables.cells import (
     Cell,
     CellError,
     Cells,
-    count,
     distinct,
     matches,
     names_total,
@@ -28,6 +27,7 @@ from epiplan._data.tables.workbook import frame_sheet
 from epiplan._data.times.dates import Times, parse_times
 from epiplan._errors import InputError, suggest
 from epiplan._types import Flags, Floats, Ints
+from epiplan._words import counted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -255,7 +255,7 @@ def open_table(source: "Path | pd.DataFrame", options: ReadOptions, expected: Se
     table = Table(path, options, grid, layout, list(grid.notes))
     above = grid.head[: layout.body if layout.row is None else layout.row]
     if skipped := [row for row in above if any(map(tidy, row))]:
-        table.note(f"Skipped {count(len(skipped), 'line')} above the table.")
+        table.note(f"Skipped {counted(len(skipped), 'line')} above the table.")
     return table
 
 
@@ -289,7 +289,7 @@ def read_table(path: Path, options: ReadOptions = _NO_OPTIONS, expected: Sequenc
     if len(keep) < len(filled):
         line = table.line(min(set(filled) - set(keep)))
         table.note(
-            f"Skipped {count(len(filled) - len(keep), 'row')} of units, totals or notes, from line {line}."
+            f"Skipped {counted(len(filled) - len(keep), 'row')} of units, totals or notes, from line {line}."
         )
     table = table.take(np.array(keep))
     table.check_widths()

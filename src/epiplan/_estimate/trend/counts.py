@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from epiplan._data.series import Series
-from epiplan._data.tables.cells import count
 from epiplan._errors import InputError
 from epiplan._types import Floats
+from epiplan._words import counted
 
 
 def usable(series: Series, base: bool = False) -> Series:
@@ -26,7 +26,7 @@ def usable(series: Series, base: bool = False) -> Series:
     total = np.minimum.accumulate(np.nancumsum(series.value)[::-1])[::-1].clip(0)
     value = np.where(np.isnan(series.value), np.nan, np.diff(total, prepend=0))
     return replace(series, value=value).noting(
-        f"Took {count(corrections, 'negative count')} off the counts just before; "
+        f"Took {counted(corrections, 'negative count')} off the counts just before; "
         "estimates around those dates are unreliable."
     )
 

@@ -11,10 +11,10 @@ import pandas as pd
 from scipy import special
 
 from epiplan._data.series import Series
-from epiplan._data.tables.cells import count
 from epiplan._errors import InputError
 from epiplan._estimate.trend.counts import daily
 from epiplan._types import Floats, Ints
+from epiplan._words import counted
 
 FEW_CASES = 11  # with fewer, the posterior's standard deviation is above 0.3 of its mean
 _LONGEST_INTERVAL = 2000  # days
@@ -92,14 +92,14 @@ def reproduction(
     warnings = []
     if (few := ~unfounded & (observed < FEW_CASES)).any():
         warnings.append(
-            f"Too few cases (under {FEW_CASES}) in {count(int(few.sum()), 'window')}, the last ending on "
+            f"Too few cases (under {FEW_CASES}) in {counted(int(few.sum()), 'window')}, the last ending on "
             f"{cases.label(end[few][-1])}: R there leans on the prior. A longer --window helps."
         )
     if not known.all():
         warnings.append(
-            f"The count is unknown on {count(int((~known).sum()), 'day')}. Those days are left out of their "
-            "windows, and interpolated as a source of later cases."
-            + f" That leaves {count(int(patchy.sum()), 'window')} with no estimate."
+            f"The count is unknown on {counted(int((~known).sum()), 'day')}. Those days are left out of "
+            "their windows, and interpolated as a source of later cases."
+            + f" That leaves {counted(int(patchy.sum()), 'window')} with no estimate."
             * bool(patchy.any())
         )
     if cases.lengths.max() > 1:
@@ -124,7 +124,7 @@ def _windows(series: Series, window: int) -> tuple[Ints, Ints]:
     # The first period's cases have no infectors in the data.
     if not (whole := opening >= 1).any():
         raise InputError(
-            f"The series is too short: it covers {count(int(ends[-1]) + 1, 'day')}, "
+            f"The series is too short: it covers {counted(int(ends[-1]) + 1, 'day')}, "
             f"and R needs a first period and then a window of {window} days",
             "Give a longer series, or a shorter --window.",
         )

@@ -88,7 +88,7 @@ def _shortfall(optimum: "Optimum") -> str:
             "No plan was found that is as safe as asked. The safest keeps within the limits if our numbers "
             f"are right, but breaks {words.listed(breaks, len(chances))} of plausible futures."
         )
-    breaches = words.listed((advice.breach(run, name) for name in advice.broken(run)), 3)
+    breaches = advice.breaches(run)
     text = f"No plan was found that meets the limits. Even in the plan that comes closest, {breaches}."
     check = run.limits[advice.broken(run)[0]]
     at_once = check.day[check.excess.argmax()] < run.model.plan_from + 1e-3

@@ -49,8 +49,7 @@ def with_changes(page: Page, resumed: Resumed, new: Outline, saved: Outline | No
 def _if_kept(saved: Outline, new: Outline) -> str:
     old, run = saved.run, new.run
     if not old.met:
-        breaches = words.listed((advice.breach(old, name) for name in advice.broken(old)), 3)
-        return f"If it is kept to, {breaches}."
+        return f"If it is kept to, {advice.breaches(old)}."
     costs = f"{words.number(old.cost, 4)} from today, against {words.number(run.cost, 4)} for the new one"
     return f"It would {'still keep the limits, and ' * bool(old.limits)}cost {costs}."
 

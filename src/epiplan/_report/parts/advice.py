@@ -163,7 +163,7 @@ def worst_moment(run: Run, name: str) -> str:
     return " ".join([f"in {group}"] * bool(group) + [f"on {day}"] * bool(np.isfinite(check.day[entry])))
 
 
-def breach(run: Run, name: str) -> str:
+def _breach(run: Run, name: str) -> str:
     check = run.limits[name]
     entry = int(check.excess.argmax())
     sides = f"{words.number(check.value[entry])} against {words.number(check.bound[entry])}"
@@ -171,10 +171,14 @@ def breach(run: Run, name: str) -> str:
     return f"{broken_at} ({sides}: {margin(check.excess[entry], run, name)})"
 
 
+def breaches(run: Run) -> str:
+    """The worst few limits that a run breaks, and by how much."""
+    return words.listed((_breach(run, name) for name in broken(run)), 3)
+
+
 def limits_told(run: Run) -> str:
     names = [inside(limit_name(run, name)) for name in run.limits]
     if run.met:
         which = f"the limit on {names[0]}" if len(names) == 1 else "every limit"
         return f"This keeps within {which}." if names else ""
-    breaches = words.listed((breach(run, name) for name in broken(run)), 3)
-    return f"With this, {breaches}."
+    return f"With this, {breaches(run)}."
