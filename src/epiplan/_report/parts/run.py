@@ -1,6 +1,5 @@
 """The tables and sections that tell of one run."""
 
-
 import numpy as np
 
 from epiplan import _words as words
