@@ -12,7 +12,7 @@ from epiplan._control.solve.reasons import Reasons, reasons_for
 from epiplan._control.solve.risk import Safety, risks_of, safest
 from epiplan._control.solve.search import NoConvergenceError, Searched, distinct_optima, search
 from epiplan._control.solve.tiers import choices_of, tiered
-from epiplan._errors import InputError
+from epiplan._errors import require_count
 from epiplan._estimate.infection import infected_positions
 from epiplan._scenario.scenario import Scenario
 from epiplan._simulate.draws import Futures, draw
@@ -64,8 +64,7 @@ def optimise(
     scheduler: str | None = None,
 ) -> Optimum:
     """Search from `starts` first guesses of different kinds, and from near each of the `guesses`."""
-    if starts is not None and starts < (0 if guesses else 1):
-        raise InputError(f"there cannot be {starts} starts", "Ask for 1 or more.", "--starts")
+    require_count(starts, "--starts", 0 if guesses else 1)
     planner = Planner(scenario, method)
     model, risks = planner.judged, risks_of(planner.judged, risk)
     if not planner.problem(0).free.any():

@@ -87,6 +87,13 @@ HARD = {
         costs={"health": "integral(100 * I)", "doses": "integral(5 * doses)"},
         seeds=1e-2,
     ),
+    "vaccines that run out of people along a sharp curve": lambda: lockdown(
+        controls={"doses": {"min": 0, "max": 0.02, "every": 10}},
+        compartments={"V": 0},
+        flows={"vaccination": {"from": "S", "to": "V", "rate": "doses * S / (S + 1e-3)"}},
+        costs={"health": "integral(100 * I)", "doses": "integral(5 * doses)"},
+        seeds=1e-2,
+    ),
     "vaccines with a stock": lambda: lockdown(
         controls={"pace": {"min": 0, "max": 0.02, "every": 10}},
         compartments={"V": 0},

@@ -13,7 +13,6 @@ from epiplan._control.solve.grid import grid_for, pace_of
 from epiplan._control.solve.problem import Future, Method, Problem, Solution, Start
 from epiplan._control.solve.terms import terms_of
 from epiplan._errors import InputError, suggest
-from epiplan._model.calls import Bound, function
 from epiplan._model.goals import TOLERANCE
 from epiplan._model.switches import distinct
 from epiplan._model.system import model_of
@@ -120,9 +119,7 @@ class Planner:
         so_far = np.zeros(model.r.numel())
         so_far[model.reducers.where("peak")] = -np.inf
         if not model.plan_from:
-            return Future(
-                parameters, Bound(function("initial", [model.p], model.initial))(parameters), so_far, waived
-            )
+            return Future(parameters, model.initial_state(parameters), so_far, waived)
         course = judge(model, baseline(model), parameters, model.plan_from).course
         for position in model.reducers.where("at"):
             if (item := model.reducers.items[position]).day < model.plan_from:
@@ -196,9 +193,11 @@ class Planner:
         return attempt
 
     def polish(
-        self, guess: Schedule, earlier: Solution | None = None, doubtful: bool = False
+        self, guess: Schedule, earlier: Solution | None = None, doubtful: bool = False, rival: float = np.inf
     ) -> Found | None:
-        """The optimum near a guess, or None if no solve converges."""
+        """The optimum near a guess, or None if no solve converges. One far behind a `rival` cost may be
+        rough.
+        """
         found, failures = list[Found](), 0
         # A model that is defined by its scheme has one grid, and only its kinks can be sharpened.
         finest = 2 if self.judged.scheme else MAX_DETAIL
@@ -215,7 +214,8 @@ class Planner:
             error = abs(run.cost - attempt.cost) / earlier.aim.unit + kinks.blur(problem, earlier)
             gain = abs(run.cost - found[-1].run.cost) / earlier.aim.unit if found else np.inf
             tight = leak <= 0.8 * TOLERANCE
-            agreed = error <= 5e-4 or (error <= 1e-2 and (gain <= 2e-4 or detail == finest))
+            behind = (run.cost - rival) / earlier.aim.unit
+            agreed = error <= max(5e-4, behind / 5) or (error <= 1e-2 and (gain <= 2e-4 or detail == finest))
             # A limit that only the judge sees broken is the grid's failing, not a sign that it cannot be met.
             if run.met or doubtful:
                 found.append(Found(run, problem, earlier, settled=tight and agreed))

@@ -41,7 +41,8 @@ def search(
     scheduler: str | None = None,
 ) -> Searched:
     sketch = planner.problem(0)
-    firsts = seeds(sketch, STARTS[planner.method] if starts is None else starts, seed) if starts != 0 else []
+    count = default_starts(planner) if starts is None else starts
+    firsts = seeds(sketch, count, seed) if count else []
     doubtful = bool(firsts) and min(map(sketch.excess, firsts)) > 0
     attempts = _sketches(
         planner, [sketch.schedule(shares) for shares in firsts], doubtful, workers, scheduler
@@ -59,7 +60,9 @@ def search(
         if close or not found or (index <= ALTERNATIVES and attempt.rank[0] == 0):
             tell(f"Refining plan {index + 1} of {len(candidates)}")
             earlier = attempt.solution if attempt.solution.converged else None
-            polished = planner.polish(attempt.schedule, earlier, attempt.rank[0] > 0)
+            polished = planner.polish(
+                attempt.schedule, earlier, attempt.rank[0] > 0, np.inf if best[0] else best[1]
+            )
             found += [polished] if polished else _as_sketched(planner, attempt)
     if not any(one.run.met for one in found) and firsts and not doubtful:
         safest = judge(planner.judged, sketch.schedule(min(firsts, key=sketch.excess)))
@@ -75,6 +78,12 @@ def search(
     return [found[0], *others[:ALTERNATIVES]], len(firsts) + len(guesses)
 
 
+def default_starts(planner: Planner) -> int:
+    """Several controls, or groups to favour, make for more optima; a small model can afford to look."""
+    entries = planner.judged.controls.size
+    return STARTS[planner.method] + min(2 * entries, 10) * (entries > 1 and planner.method == "direct")
+
+
 def _as_sketched(planner: Planner, attempt: Attempt) -> list[Found]:
     """An optimum that no finer grid could refine still counts, if the judge bears it out."""
     fine = planner.problem(1)
@@ -88,7 +97,7 @@ def _sketches(
 ) -> list[Attempt]:
     """Each start is on its own, so where it runs changes nothing."""
     attempts: list[Attempt] = []
-    while firsts[len(attempts) :] and (workers or 1) == 1 and not scheduler:
+    while firsts[len(attempts) :] and workers in (None, 1) and not scheduler:
         tell(f"Searching from start {len(attempts) + 1} of {len(firsts)}")
         began = time.process_time()
         attempts.append(planner.descend(0, firsts[len(attempts)], "rough", None, doubtful))

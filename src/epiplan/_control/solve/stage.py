@@ -68,7 +68,10 @@ class Stage:
         curves = function("curves", terms.inputs(), terms.curves)
 
         def rates(t: Symbolic, y: Symbolic) -> Symbolic:
-            return slope(t, y[:size], u, self._p)
+            state = y[:size]
+            for i in np.flatnonzero(terms.floored).tolist():
+                state[i] = ca.if_else(y[i] >= 0, y[i], 0)
+            return slope(t, state, u, self._p)
 
         y = column([x, ca.SX.zeros(1 + len(terms.totals))])
         moments = [(inside(times[0], times[1] - times[0], 0), x)]

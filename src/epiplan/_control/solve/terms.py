@@ -1,11 +1,11 @@
 """What an optimiser needs of a model: the states that matter, and its goals by how they reduce time."""
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import casadi as ca
 import numpy as np
 
-from epiplan._model.calls import function
+from epiplan._model.calls import function, over
 from epiplan._model.system import Model
 from epiplan._model.values import column, rows
 from epiplan._types import Flags, Ints, Symbolic
@@ -55,6 +55,24 @@ class Terms:
         whole = function("everything", [*self.inputs(), model.r], everything)
         self.operations: int = whole.n_instructions()
         self.smooth = _SHARP.isdisjoint(map(whole.instruction_id, range(self.operations)))
+
+    @cached_property
+    def floored(self) -> Flags:
+        """Compartments that empty along a curve, as with doses * S / (S + 100), and can go no lower.
+
+        A long step may overshoot into where the curve means nothing, so the rates read those as zero.
+        """
+        model, size = self.model, len(self.kept)
+        own = ca.diag(ca.jacobian(self.rates, self.x)) if size <= 100 else ca.SX.zeros(size)
+        curved = [ca.depends_on(own[i], self.x[i]) for i in range(size)]
+        floored: Flags = (self.kept < model.people) & curved & ~used(rows(model.gaps, self.kinks), self.x)
+        given = np.concatenate([model.nominal, np.zeros(len(self.kinks))])
+        for levels in model.controls.bounds(np.array([model.days / 2])) if floored.any() else ():
+            rates = function("rates", self.inputs(), self.rates)
+            floored &= (
+                over(rates, np.full(size, model.days / 2), 1 - np.eye(size), levels, given).diagonal() >= 0
+            )
+        return floored
 
     def inputs(self) -> list[Symbolic]:
         return [self.model.t, self.x, self.model.u, column([self.model.p, self.widths])]
