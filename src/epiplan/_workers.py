@@ -49,7 +49,7 @@ class Pool:
         positions: dict[Future[Answer], int] = {}
         try:
             for position, item in enumerate(items):
-                positions[self.executor.submit(_task, function, item)] = position
+                positions[self.executor.submit(as_worker, function, item)] = position
             for future in as_completed(positions):
                 yield positions.pop(future), future.result()
         except (BrokenExecutor, CancelledError) as error:
@@ -86,7 +86,8 @@ def threads() -> int:
     return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
-def _task(function: Callable[[Item], Answer], item: Item) -> Answer:
+def as_worker(function: Callable[[Item], Answer], item: Item) -> Answer:
+    """Run one task on one core, silently, wherever this is."""
     token = _in_worker.set(True)
     try:
         with _one_task, listening(None):

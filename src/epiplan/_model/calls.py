@@ -22,6 +22,13 @@ def function(name: str, inputs: Sequence[Symbolic], *outputs: Symbolic) -> Funct
     return ca.Function(name, list(inputs), list(map(dense, outputs)), {"cse": True})
 
 
+def finite(slopes: Symbolic) -> Symbolic:
+    """A root or power has no finite slope at zero, where a state may start or a control be held. Zero will
+    do.
+    """
+    return ca.if_else(ca.fabs(slopes) < np.inf, slopes, 0)
+
+
 class Bound:
     """A function tied to its own input and output arrays: write into them, then call."""
 

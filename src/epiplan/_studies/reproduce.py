@@ -20,7 +20,7 @@ from epiplan._studies import papers
 from epiplan._studies.rows import AGREES, CHEAPER, DIFFERS, NOT_RUN, UNPUBLISHED, Row
 from epiplan._studies.study import Done, Part, Study
 from epiplan._words import counted, listed, number
-from epiplan._workers import _task, pool, threads
+from epiplan._workers import as_worker, pool, threads
 
 _TONES: dict[str, Tone] = {AGREES: "good", DIFFERS: "warn", CHEAPER: "strong", UNPUBLISHED: "faint"}
 
@@ -56,7 +56,7 @@ def study_of(paper: str) -> Study:
 
 def _quietly(job: Callable[[], Any]) -> Any:
     """Even in this process a job runs as a task: silent, and without workers of its own."""
-    return _task(operator.call, job)
+    return as_worker(operator.call, job)
 
 
 def _missing(part: Part) -> str:

@@ -7,7 +7,7 @@ from toy import sir
 
 import epiplan
 from epiplan._control.optimal import optimise
-from epiplan._control.solve import direct
+from epiplan._control.solve.methods import direct
 from epiplan._simulate.judge import judge
 from epiplan._simulate.policy import Schedule
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from epiplan._control.solve.logarithms import scales_for
+from epiplan._control.solve.methods.logarithms import scales_for
 from epiplan._control.solve.problem import Problem
 from epiplan._model.calls import Bound, over
 from epiplan._types import Flags, Floats, Ints

@@ -23,7 +23,7 @@ from epiplan._simulate.run import Run
 from epiplan._types import Floats
 
 METHODS = ("direct", "adjoint", "gradient", "pontryagin")
-"""Each is a module here, with a function `solve` of the type `Method`."""
+"""Each is a module of `methods`, with a function `solve` of the type `Method`."""
 DIRECT_OPERATIONS = 20_000
 """Second derivatives pay for themselves up to this many operations, times states and controls."""
 MAX_DETAIL = 4
@@ -195,9 +195,7 @@ class Planner:
     def polish(
         self, guess: Schedule, earlier: Solution | None = None, doubtful: bool = False, rival: float = np.inf
     ) -> Found | None:
-        """The optimum near a guess, or None if no solve converges. One far behind a `rival` cost may be
-        rough.
-        """
+        """The optimum near a guess, or None. One that is far behind a `rival` cost is not refined as far."""
         found, failures = list[Found](), 0
         # A model that is defined by its scheme has one grid, and only its kinks can be sharpened.
         finest = 2 if self.judged.scheme else MAX_DETAIL
@@ -231,7 +229,7 @@ class Planner:
 def _rescaling(
     method: str, problem: Problem, shares: Floats, start: Start, earlier: Solution | None, **kind: bool
 ) -> Attempt:
-    solve: Method = import_module(f"{__package__}.{method}").solve
+    solve: Method = import_module(f"{__package__}.methods.{method}").solve
     aim = aim_at(problem, shares, **kind)
     for _ in range(6):
         solution = solve(problem, aim, shares, start, earlier)

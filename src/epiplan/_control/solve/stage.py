@@ -11,9 +11,8 @@ from functools import cached_property, lru_cache
 import casadi as ca
 import numpy as np
 
-from epiplan._control.solve.program import finite
 from epiplan._control.solve.terms import Terms
-from epiplan._model.calls import function
+from epiplan._model.calls import finite, function
 from epiplan._model.values import column, rows
 from epiplan._simulate.schemes import Rates, advance, inside
 from epiplan._types import Floats, Function, Symbolic

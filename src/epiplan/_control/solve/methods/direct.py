@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from epiplan._control.solve.logarithms import pieces, scales_for, stage_numbers
+from epiplan._control.solve.methods.logarithms import pieces, scales_for, stage_numbers
+from epiplan._control.solve.methods.program import Program, Repeat, run
 from epiplan._control.solve.problem import Aim, Problem, Solution, Start
-from epiplan._control.solve.program import Program, Repeat, run
 from epiplan._types import Floats, Ints
 
 _OPTIONS = {

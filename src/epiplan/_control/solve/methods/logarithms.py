@@ -9,8 +9,8 @@ from functools import lru_cache
 import casadi as ca
 import numpy as np
 
+from epiplan._control.solve.methods.program import Piece
 from epiplan._control.solve.problem import Problem, Trace
-from epiplan._control.solve.program import Piece
 from epiplan._control.solve.stage import Stage
 from epiplan._model.values import column
 from epiplan._types import Floats

@@ -8,7 +8,7 @@ law.
 
 import numpy as np
 
-from epiplan._control.solve.logarithms import pieces, scales_for, stage_numbers
+from epiplan._control.solve.methods.logarithms import pieces, scales_for, stage_numbers
 from epiplan._control.solve.problem import Aim, Problem, Solution, Start
 from epiplan._model.calls import Bound, over
 from epiplan._types import Flags, Floats

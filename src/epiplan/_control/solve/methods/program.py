@@ -12,15 +12,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from epiplan._model.calls import function
+from epiplan._model.calls import finite, function
 from epiplan._types import Floats, Function, Ints, Symbolic
-
-
-def finite(slopes: Symbolic) -> Symbolic:
-    """A root or power has no finite slope at zero, where a state may start or a control be held. Zero will
-    do.
-    """
-    return ca.if_else(ca.fabs(slopes) < np.inf, slopes, 0)
 
 
 class Piece:
