@@ -126,7 +126,9 @@ def with_numpy(regions, draws):
 
 
 def with_jax(regions):
-    """In blocks that fit the cache, shared among the cores, which is quicker than all runs at once."""
+    """All runs at once, as is usual; and tuned, in blocks that fit the cache and are shared among
+    the cores.
+    """
     import jax
     import jax.numpy as jnp
 
@@ -143,7 +145,7 @@ def with_jax(regions):
         with ThreadPoolExecutor(threads()) as executor:
             return np.vstack(list(executor.map(lambda block: np.asarray(run(block)), np.split(draws, 10))))
 
-    return job
+    return lambda draws: np.asarray(run(draws)), job
 
 
 def timed(job):
@@ -166,12 +168,13 @@ def compare(regions):
     draws = draw(scenario(regions), RUNS, seed=0)
     compiling, ours = with_epiplan(scenario(regions, scheme="rk4"), draws)
     compiling_default, default = with_epiplan(scenario(regions), draws)
-    jax = with_jax(regions)
+    jax, tuned = with_jax(regions)
     warming = timed(lambda: jax(draws.values))[0]
     jobs = {
         "epiplan": ours,
         "epiplan, one thread": lambda: ours(1),
         "JAX, warm": lambda: jax(draws.values),
+        "JAX, warm, in threaded blocks": lambda: tuned(draws.values),
         "NumPy": lambda: with_numpy(regions, draws.values),
         "epiplan, error control": default,
     }

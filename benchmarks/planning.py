@@ -10,10 +10,11 @@ The horizon is stretched on a seasonal SIRS model, which has a wave to manage in
 growth of the peak of a process of its own.
 """
 
-import resource
+import re
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import casadi as ca
 import numpy as np
@@ -112,12 +113,17 @@ def timed(job):
     return job(), time.process_time() - began
 
 
+def peak_megabytes():
+    """Linux only. Unlike getrusage, this does not start from the parent's peak."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
+
+
 def stretched(years):
     """In a process of its own: seconds, and megabytes beyond those of a first small plan."""
     epiplan.plan(seasonal(0.05), starts=1)
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = peak_megabytes()
     seconds = min(timed(lambda: epiplan.plan(seasonal(years), starts=1).cost)[1] for _ in range(2))
-    print(seconds, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024)
+    print(seconds, peak_megabytes() - before)
 
 
 def main():

@@ -16,7 +16,7 @@ def test_workers_keep_order_and_start_no_pools_or_threads_of_their_own():
         from epiplan._workers import pool, threads
 
         with pool(2) as inner:
-            return item, inner.executor, threads(), os.environ["OPENBLAS_NUM_THREADS"], os.getpid()
+            return item, inner.submit, threads(), os.environ["OPENBLAS_NUM_THREADS"], os.getpid()
 
     with pool(2) as workers:
         answers = workers.map(look, range(6))

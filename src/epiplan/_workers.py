@@ -7,11 +7,12 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, as_completed
+from concurrent.futures import BrokenExecutor, CancelledError, Future, as_completed
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
 from epiplan._errors import EpiplanError, InputError
 from epiplan._progress import listening, tell
@@ -31,8 +32,9 @@ _one_task = threading.RLock()  # CasADi is not thread-safe, and a Dask worker ma
 class Pool:
     """Runs a function on many items. Both must pickle, and a task may be run twice if its worker is lost."""
 
-    executor: Executor | None = None
+    submit: Callable[..., Any] | None = None
     size: int = 1
+    finished: Callable[[Any], Iterable[Any]] = as_completed
 
     def map(self, function: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
         """The answers, in the order of the items."""
@@ -43,14 +45,14 @@ class Pool:
         self, function: Callable[[Item], Answer], items: Iterable[Item]
     ) -> Iterator[tuple[int, Answer]]:
         """Each item's position and answer, as soon as it is ready."""
-        if self.executor is None:
+        if self.submit is None:
             yield from enumerate(map(function, items))
             return
         positions: dict[Future[Answer], int] = {}
         try:
             for position, item in enumerate(items):
-                positions[self.executor.submit(as_worker, function, item)] = position
-            for future in as_completed(positions):
+                positions[self.submit(as_worker, function, item)] = position
+            for future in self.finished(list(positions)):
                 yield positions.pop(future), future.result()
         except (BrokenExecutor, CancelledError) as error:
             raise EpiplanError(
@@ -107,7 +109,7 @@ def _processes(workers: int) -> Iterator[Pool]:
     try:
         with interrupts_held():
             executor.submit(int)  # starts every worker
-        yield Pool(executor, workers)
+        yield Pool(executor.submit, workers)
     finally:
         with interrupts_held():
             executor.shutdown(kill_workers=True)
@@ -129,7 +131,7 @@ def _serve(parent: int) -> None:
 @contextmanager
 def _cluster(address: str) -> Iterator[Pool]:
     try:
-        from distributed import Client, KilledWorker
+        import distributed
     except ImportError:
         raise InputError(
             "Running on a cluster needs Dask",
@@ -138,7 +140,7 @@ def _cluster(address: str) -> Iterator[Pool]:
         ) from None
     logging.getLogger("distributed.client").setLevel(logging.CRITICAL)  # failures are reported below
     try:
-        client = Client(address, set_as_default=False)
+        client = distributed.Client(address, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(
             f"No Dask scheduler answers at {address}",
@@ -150,6 +152,9 @@ def _cluster(address: str) -> Iterator[Pool]:
             tell(f"Waiting for a worker to join {address}")
             client.wait_for_workers(1)
         try:
-            yield Pool(client.get_executor(pure=False), max(1, len(client.nthreads())))
-        except KilledWorker as error:
+            # Dask's own Executor mistakes a result that is lost with its worker, and made again, for an
+            # error.
+            finished = partial(distributed.as_completed, loop=client.loop)
+            yield Pool(partial(client.submit, pure=False), max(1, len(client.nthreads())), finished)
+        except distributed.KilledWorker as error:
             raise EpiplanError("One task stopped several workers in turn. Give them more memory.") from error

@@ -136,6 +136,7 @@ def study():
 
 
 @pytest.mark.long
+@pytest.mark.xdist_group("bianchin2022")
 def test_the_ensemble(study):
     told = study._done["ensemble"]
     assert told.mean["u"][[60, 120, 200, 300]].tolist() == approx([0.341, 0.449, 0.728, 0.987], abs=0.01)
@@ -145,6 +146,7 @@ def test_the_ensemble(study):
 
 
 @pytest.mark.long
+@pytest.mark.xdist_group("bianchin2022")
 def test_contacts_dip_and_recover_after_the_variant(study):
     run = study._done["variant"]
     levels = run.curves["u"]
@@ -154,6 +156,7 @@ def test_contacts_dip_and_recover_after_the_variant(study):
 
 
 @pytest.mark.long
+@pytest.mark.xdist_group("bianchin2022")
 def test_other_readings_of_the_paper(study):
     found = [[study._done[name, case] for case in HEADLINES] for name in READINGS]
     assert found == [
@@ -166,6 +169,7 @@ def test_other_readings_of_the_paper(study):
 
 
 @pytest.mark.long
+@pytest.mark.xdist_group("bianchin2022")
 def test_the_grid(study):
     def days(uptake, limit, outcome="normal_day"):
         return np.array([study._done["grid", 1, doses, uptake][outcome][limit] for doses in DOSES])
@@ -188,6 +192,7 @@ def test_the_grid(study):
 
 
 @pytest.mark.long
+@pytest.mark.xdist_group("bianchin2022")
 def test_the_centralised_law_and_the_ceiling_in_regions(real_data, study):
     run = study._done["regions, centralised"]
     days = {region: whole(day) for region, day in run.outcomes["normal_day"].items()}
@@ -198,6 +203,7 @@ def test_the_centralised_law_and_the_ceiling_in_regions(real_data, study):
 
 
 @pytest.mark.long
+@pytest.mark.xdist_group("bianchin2022")
 @pytest.mark.parametrize(
     ("level", "peaks", "days", "lowest"),
     [
@@ -216,6 +222,7 @@ def test_defection(real_data, study, level, peaks, days, lowest):
 
 
 @pytest.mark.long
+@pytest.mark.xdist_group("bianchin2022")
 def test_only_the_known_differences_differ(real_data, study):
     differing = study.table.query("verdict == 'differs'")["quantity"]
     assert differing.str.contains("Defectors at 80%|at limit 4|greatest ratio").all()

@@ -162,7 +162,7 @@ def test_a_limit_broken_on_the_first_day_is_restored_at_once():
 
 
 def test_a_failed_solve_is_no_plan(monkeypatch):
-    for options in (direct._SKETCH, direct._NEAR):
+    for options in direct._STARTS.values():
         monkeypatch.setitem(options, "max_iter", 1)
     with pytest.raises(epiplan.EpiplanError, match="did not converge"):
         optimise(lockdown(limits={"beds": "I <= 0.05"}), method="direct", starts=2)

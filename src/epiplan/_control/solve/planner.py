@@ -200,7 +200,8 @@ class Planner:
         # A model that is defined by its scheme has one grid, and only its kinks can be sharpened.
         finest = 2 if self.judged.scheme else MAX_DETAIL
         for detail in (*range(1, finest), finest, finest, finest):
-            attempt, problem = self.descend(detail, guess, "near", earlier, doubtful), self.problem(detail)
+            start: Start = "sketched" if detail == 1 and earlier else "near"
+            attempt, problem = self.descend(detail, guess, start, earlier, doubtful), self.problem(detail)
             if not attempt.solution.converged:
                 if (failures := failures + 1) == 2:
                     break

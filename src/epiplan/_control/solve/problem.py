@@ -74,9 +74,9 @@ class Solution:
     """Whatever the method can start from next time."""
 
 
-Start: TypeAlias = Literal["rough", "near", "again"]
-"""What a guess is: any plan, the optimum on another grid, or the optimum of this problem from an earlier
-state.
+Start: TypeAlias = Literal["rough", "sketched", "near", "again"]
+"""What a guess is: any plan, the optimum of a sketch, one whose basin must be kept, or the optimum of this
+problem from an earlier state.
 """
 Method: TypeAlias = Callable[["Problem", Aim, Floats, Start, Solution | None], Solution]
 """From (problem, aim, guessed shares, their kind, the solution that they came from)."""

@@ -3,6 +3,9 @@
 L-BFGS-B keeps the bounds, and an augmented Lagrangian the limits.
 """
 
+from functools import cache
+from typing import Any
+
 import numpy as np
 
 from epiplan._control.solve.problem import Aim, Problem, Solution, Start
@@ -14,6 +17,20 @@ STRETCH = 10.0
 
 
 def solve(problem: Problem, aim: Aim, shares: Floats, start: Start, earlier: Solution | None) -> Solution:
+    # The vectors are short, so more threads would only spin, and make the answer depend on their number.
+    with _libraries().limit(limits=1):
+        return _solve(problem, aim, shares, start, earlier)
+
+
+@cache
+def _libraries() -> Any:
+    import scipy.optimize  # noqa: F401  (its own BLAS must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def _solve(problem: Problem, aim: Aim, shares: Floats, start: Start, earlier: Solution | None) -> Solution:
     from scipy.optimize import Bounds, minimize
 
     merit, rough = _Merit(problem, aim, shares), start == "rough"

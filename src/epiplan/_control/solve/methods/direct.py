@@ -30,6 +30,8 @@ _SKETCH = {"mu_init": 1e-2, "tol": 1e-4, "acceptable_tol": 1e-3}
 _NEAR = {"mu_init": 1e-4, "tol": 1e-7, "acceptable_tol": 1e-5, "bound_push": 1e-4, "bound_frac": 1e-4}
 # Most decisions hardly matter to the least excess, so they are not worth settling.
 _CLOSEST = {"tol": 1e-3, "acceptable_tol": 1.0, "acceptable_obj_change_tol": 1e-5}
+_SKETCHED = _NEAR | {"mu_init": 1e-3, "bound_push": 1e-2, "bound_frac": 1e-2}
+_STARTS = {"rough": _SKETCH, "sketched": _SKETCHED, "near": _NEAR, "again": _NEAR}
 _AGAIN = {"warm_start_init_point": "yes", "mu_init": 1e-5, "tol": 1e-5, "acceptable_tol": 1e-4} | {
     f"warm_start_{name}": 1e-6 for name in ("bound_push", "bound_frac", "slack_bound_push", "mult_bound_push")
 }
@@ -67,7 +69,7 @@ def solve(problem: Problem, aim: Aim, shares: Floats, start: Start, earlier: Sol
         stages.append(stage_numbers(problem, scales, given))
         endings.append(given)
         states.append(scales[1:])
-    options = _OPTIONS | (_AGAIN if earlier else _SKETCH if start == "rough" else _NEAR)
+    options = _OPTIONS | (_AGAIN if earlier else _STARTS[start])
     solver = layout.program.solver(options | (_CLOSEST if aim.closest else {}))
     warm = {f"{name}0": earlier.warm[name] for name in ("lam_x", "lam_g")} if earlier else {}
     numbers = np.concatenate([np.ravel(stages), np.ravel(endings)])
