@@ -1,9 +1,9 @@
 """Planning `germany` with daily decisions, against a script that an expert would write, and against rockit.
 
 The expert's script scales the states, starts from a simulated run, maps one Runge-Kutta step over the days
-and uses IPOPT's adaptive barrier; its constant lockdown of 0.4 is the quickest of five tried that reach this
-optimum. rockit gets the same model with `expand` on and a constant first guess. All must reach the same cost
-within 0.1%. Each time is the best of several turns, in CPU seconds. Ours counts reading the scenario,
+and uses IPOPT's adaptive barrier; its constant lockdown of 0.4 is the best of five first guesses tried.
+rockit gets the same model with `expand` on and a constant first guess. A cost that is more than 0.1% from
+ours is marked. Each time is the best of five turns, in CPU seconds. Ours counts reading the scenario,
 building the problem and the replay; nobody's counts imports. rockit runs once.
 
 The horizon is stretched on a seasonal SIRS model, which has a wave to manage in every year. Its memory is the
