@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import wards
 from lockdown import lockdown, two_ages
 from toy import sir
 
@@ -43,6 +44,13 @@ def test_germany_suppresses_when_health_weighs_more_and_is_warned_of_the_end():
     best = optimise(epiplan.load("germany", set={"health_weight": 5}))
     assert best.run.cost == pytest.approx(307.08, rel=1e-3)
     assert any("rising on the last day" in warning for warning in best.warnings)
+
+
+@pytest.mark.parametrize(("weight", "cost"), [(1, 272.78), (5, 345.18)])
+def test_weekly_plans_reach_their_best_known_costs(weight, cost):
+    run = optimise(wards.two_ages().set(health_weight=weight)).run
+    assert run.met
+    assert run.cost == pytest.approx(cost, rel=1e-4)
 
 
 def test_a_guess_alone_stays_in_its_basin():
@@ -221,5 +229,6 @@ def test_nothing_to_decide():
 
 
 def test_workers_change_nothing():
-    alone, together = (optimise(two_ages(), starts=3, workers=workers).run for workers in (1, 2))
+    case = two_ages(**{"costs.crowding": "integral(max(0, icu / beds - 0.5))"})
+    alone, together = (optimise(case, starts=3, workers=workers).run for workers in (1, 2))
     assert (alone.schedule.levels == together.schedule.levels).all()

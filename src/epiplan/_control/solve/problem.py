@@ -280,7 +280,10 @@ class Problem:
     @cached_property
     def extremes(self) -> list[Trace]:
         """With every control at its least, midway and at its greatest: the sizes that things can take."""
-        return [self.trace(np.full(self.size, share)) for share in (0, 0.5, 1)]
+        widths, self.widths = self.widths, 0 * self.widths
+        traces = [self.trace(np.full(self.size, share)) for share in (0, 0.5, 1)]
+        self.widths = widths
+        return traces
 
 
 def _run(stages: Bound, first: Floats, *arguments: Floats) -> list[Floats]:

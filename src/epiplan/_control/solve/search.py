@@ -47,6 +47,7 @@ def search(
     attempts = _sketches(
         planner, [sketch.schedule(shares) for shares in firsts], doubtful, workers, scheduler
     )
+    sketch.widths = 0 * sketch.widths  # as if no start had run in this process
     found = [one for guess in guesses if (one := planner.polish(guess))]
     converged = [attempt for attempt in attempts if attempt.solution.converged]
     # A sketch that ran out of iterations is no optimum, but is a good guess if it already beats the rest.
