@@ -5,7 +5,7 @@ import pytest
 from lockdown import lockdown, two_ages
 
 from epiplan._control.optimal import optimise
-from epiplan._control.solve import beam
+from epiplan._control.solve import beam, tiers
 from epiplan._model.system import model_of
 from epiplan._simulate.batch import Batch
 from epiplan._simulate.policy import Schedule
@@ -49,15 +49,15 @@ def test_tiers_match_exhaustive_search(min_stay, every, tables, kept, monkeypatc
 
 @pytest.mark.long
 def test_a_year_of_weekly_tiers_keeps_its_stays_and_a_wider_search_finds_no_better(monkeypatch):
-    tiers = {"controls.lockdown.levels": [0, 0.2, 0.4, 0.6, 0.85], "controls.lockdown.min_stay": 21}
-    best = optimise(two_ages(**tiers), starts=1)
+    changes = {"controls.lockdown.levels": [0, 0.2, 0.4, 0.6, 0.85], "controls.lockdown.min_stay": 21}
+    best = optimise(two_ages(**changes), starts=1)
     days, levels = best.run.schedule.days, best.run.schedule.levels[:, 0]
     assert best.run.met
     assert set(levels) <= {0, 0.2, 0.4, 0.6, 0.85}
     assert stays(days, levels).min() >= 21
     assert best.free_cost == pytest.approx(optimise(two_ages(), starts=1).run.cost)
     monkeypatch.setattr(beam, "OPERATIONS", 4 * beam.OPERATIONS)
-    assert best.free_cost < best.run.cost < 1.001 * optimise(two_ages(**tiers), starts=1).run.cost
+    assert best.free_cost < best.run.cost < 1.001 * optimise(two_ages(**changes), starts=1).run.cost
 
 
 def test_other_controls_are_optimised_around_the_tiers():
@@ -93,3 +93,16 @@ def test_a_budget_on_tiers_holds_when_other_controls_can_make_up_for_it():
         lockdown(120, {"levels": [0, 1], "max": 1, "every": 10, "min_stay": 20}, **tables), starts=1
     )
     assert best.status == "optimal"
+
+
+def test_separate_regions_searched_in_turn_each_get_their_own_best(monkeypatch):
+    def case(beds, **tables):
+        by = {"by": "region"} if tables else {}
+        dial = {"levels": TIERS, "every": 20} | by
+        limit = {"parameters": {"beds": {"value": beds} | by}, "limits": {"beds": "I <= beds"}}
+        return lockdown(120, dial, seeds=1e-3, costs={"measures": "integral(sum(u^2))"}, **limit, **tables)
+
+    monkeypatch.setattr(tiers, "TOGETHER", 3)
+    both = optimise(case([0.08, 0.12], groups={"region": ["north", "south"]}), starts=1).run
+    assert both.met
+    assert both.cost == pytest.approx(sum(exhaustive(case(beds), 0) for beds in (0.08, 0.12)))

@@ -1,6 +1,7 @@
 """Plans held to named tiers with a minimum stay, found near plans that are not."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -16,7 +17,7 @@ from epiplan._simulate.judge import judge
 from epiplan._simulate.policy import Schedule
 from epiplan._types import Floats, Ints
 
-TOGETHER = 16
+TOGETHER = 32
 """Controls are searched together while their tiers make no more combinations than this; otherwise in turn."""
 
 
@@ -54,16 +55,16 @@ def tiered_schedule(
     planner: Planner, problem: Problem, free: Solution, choices: list[Choice], allowed: float
 ) -> Schedule:
     """Tiers are chosen with the other controls held, and those then with the tiers held, in turns."""
-    together = np.prod([float(len(choice.levels)) for choice in choices]) <= TOGETHER
-    groups = [choices] if together else [[choice] for choice in choices]
+    groups = _groups(choices)
+    waiting = problem.free & ~np.isin(problem.entries, [choice.entry for choice in groups[0]])
     others = problem.free & ~np.isin(problem.entries, [choice.entry for choice in choices])
     costates, strict = problem.sensitivities(free)[1], constant_plans(problem, 2)[1]
     best: list[tuple[tuple[float, float], Floats]] = []
     # Held as they are, the others may leave no room for whole tiers, so they are also tried stricter.
-    for lean in (0, 0.15, 1) if others.any() and problem.model.limits else (0,):
+    for lean in (0, 0.15, 1) if waiting.any() and problem.model.limits else (0,):
         if best and not best[0][0][0] and (lean == 1 or planner.method != "direct"):
             break
-        shares, before = free.shares + lean * others * (strict - free.shares), (np.inf, np.inf)
+        shares, before = free.shares + lean * waiting * (strict - free.shares), (np.inf, np.inf)
         for _ in range(2):
             tell("Searching among the tiers")
             for group in groups:
@@ -76,6 +77,16 @@ def tiered_schedule(
                 reached = _rank(problem, shares, allowed)
             best, before = [min([*best, (reached, shares)], key=lambda pair: pair[0])], reached
     return _exact(problem, choices, best[0][1] if best else shares)
+
+
+def _groups(choices: list[Choice]) -> list[list[Choice]]:
+    groups: list[list[Choice]] = []
+    for choice in choices:
+        if groups and math.prod(len(one.levels) for one in (*groups[-1], choice)) <= TOGETHER:
+            groups[-1].append(choice)
+        else:
+            groups.append([choice])
+    return groups
 
 
 def _around(planner: Planner, problem: Problem, choices: list[Choice], shares: Floats) -> Floats:
